@@ -1,0 +1,57 @@
+"""Cut a recording into overlapping chunks and join the results, so that memory stays flat."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from audiobayes.recording import Recording
+
+#: Named (channels, samples) arrays that add up to the input.
+Stems = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    index: int
+    #: (channels, samples), from sample `start` of the recording.
+    audio: np.ndarray
+    start: int
+    #: The frames, counted within the chunk, that it reports on. These tile the recording.
+    own_frames: slice
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """Chunks of nearly equal length that start on the frame grid."""
+
+    hop: int
+    #: The frame counts that a chunk is padded to, rising. Each one is compiled once.
+    sizes: tuple[int, ...]
+    overlap_frames: int
+
+    def padded(self, frames: int) -> int:
+        return next(size for size in self.sizes if size >= frames)
+
+    def spans(self, samples: int) -> list[tuple[int, int]]:
+        hops, overlap = -(-samples // self.hop), self.overlap_frames
+        count = max(1, -(-(hops - overlap) // (self.sizes[-1] - 1 - overlap)))
+        cuts = [index * (hops - overlap) // count for index in range(count + 1)]
+        return [(a * self.hop, min(samples, (b + overlap) * self.hop)) for a, b in pairwise(cuts)]
+
+    def stream(self, recording: Recording, process: Callable[[Chunk], Stems]) -> Iterator[Stems]:
+        """Yield consecutive pieces of the stems, cross-faded where chunks overlap."""
+        spans, overlap = self.spans(recording.samples), self.overlap_frames * self.hop
+        rising = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2
+        half = self.overlap_frames // 2
+        tails: Stems = {}
+        for index, audio in enumerate(recording.read(spans)):
+            start, last = spans[index][0], index == len(spans) - 1
+            until = None if last else (spans[index + 1][0] - start) // self.hop + half
+            stems = process(Chunk(index, audio, start, slice(half if index else 0, until)))
+            for name, tail in tails.items():
+                head = tail + rising * (stems[name][:, :overlap] - tail)
+                stems[name] = np.concatenate([head, stems[name][:, overlap:]], axis=1)
+            tails = {name: stem[:, -overlap:] for name, stem in stems.items()}
+            yield stems if last else {name: stem[:, :-overlap] for name, stem in stems.items()}

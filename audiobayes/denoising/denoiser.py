@@ -1,0 +1,119 @@
+"""Denoise a recording chunk by chunk: analyse, fit, filter."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from audiobayes.chunks import Chunk, Chunking, Stems
+from audiobayes.denoising import findings, setups
+from audiobayes.denoising.fitting import Posterior, fit_chunk
+from audiobayes.denoising.front_end import Analysis, analyse
+from audiobayes.denoising.options import Options, read_noise_sample
+from audiobayes.recording import Recording
+from audiobayes.summary import Evidence, build_summary
+from audiobayes.transforms import MDCT, STFT
+
+_HOP_SECONDS = 0.032
+_PAPER_BINS = 512
+_CHUNK_FRAMES = (64, 128, 256, 384, 512)
+#: With fewer live frames or bins than this, noise cannot be told from the rest.
+_FEWEST_FRAMES, _FEWEST_BINS = 8, 4
+
+
+class Denoiser:
+    """One run over one recording: draw on `stems()` to the end, then ask for the `summary()`.
+
+    With `keep_variance`, each chunk's (frames, bins) of posterior variance collects in `variances`.
+    """
+
+    def __init__(self, recording: Recording, options: Options, keep_variance: bool = False) -> None:
+        self.recording, self.options, self.keep_variance = recording, options, keep_variance
+        self.started = time.perf_counter()
+        self.as_published = options.run.preset == "paper"
+        rate = recording.rate
+        self.transform = MDCT(_PAPER_BINS) if self.as_published else STFT.lasting(_HOP_SECONDS, rate)
+        self.hertz = self.transform.frequencies(rate)
+        self.chunking = Chunking(self.transform.hop, _CHUNK_FRAMES, overlap_frames=32)
+        sample = read_noise_sample(options, recording)
+        self.profile = self._profile(*sample) if sample else None
+        self.findings = findings.Findings(rate, self.transform.hop, recording.seconds)
+        self.evidence: list[Evidence] = []
+        self.variances: list[np.ndarray] = []
+
+    def _profile(self, sample: np.ndarray, rate: int) -> setups.NoiseProfile | None:
+        transform = STFT.lasting(_HOP_SECONDS, rate)
+        analysis = analyse(sample, rate, transform, dehum=True)
+        if analysis is None or not analysis.live_frames.any():
+            return None
+        power = analysis.power[analysis.live_frames]
+        # At a given density per Hz, a coefficient's power grows with the sample rate.
+        own = power.mean(axis=0) * self.recording.rate / rate
+        spectrum = np.interp(self.hertz, transform.frequencies(rate), own, right=np.nan)
+        return setups.NoiseProfile(analysis.scale, spectrum, len(power))
+
+    def stems(self) -> Iterator[Stems]:
+        return self.chunking.stream(self.recording, self._split)
+
+    def _split(self, chunk: Chunk) -> Stems:
+        hop, samples = self.transform.hop, chunk.audio.shape[1]
+        noise = np.zeros_like(chunk.audio)
+        variance = np.zeros((self.transform.frames(samples), len(self.hertz)), np.float32)
+        analysis = analyse(chunk.audio, self.recording.rate, self.transform, not self.as_published)
+        if analysis:
+            if analysis.hum:
+                noise += analysis.hum.wave
+                first, stop, _ = chunk.own_frames.indices(len(variance))
+                self.findings.add_hum(analysis.hum, analysis.scale, slice(first * hop, stop * hop))
+            if analysis.live_frames.sum() >= _FEWEST_FRAMES and analysis.live_bins.sum() >= _FEWEST_BINS:
+                removed, variance = self._filter(chunk, analysis)
+                noise += self.transform.inverse(removed * analysis.coefficients, samples)
+            noise *= analysis.sounding * (analysis.scale * self.options.removed_share)
+        if self.keep_variance:
+            scale = analysis.scale if analysis else 0.0
+            self.variances.append(variance[chunk.own_frames] * np.float64(scale) * scale)
+        if not np.isfinite(noise).all():
+            raise FloatingPointError("The fit broke down numerically. Please report this recording.")
+        return {"clean": chunk.audio - noise, "noise": noise}
+
+    def _fit(self, chunk: Chunk, analysis: Analysis) -> Posterior:
+        options, frames = self.options, len(analysis.power)
+        padded = self.chunking.padded(frames)
+        if self.as_published:
+            setup = setups.paper_setup(analysis, padded, options.noise)
+        else:
+            temper = setups.SPEECH if options.speech else setups.CAREFUL
+            setup = setups.default_setup(analysis, padded, self.hertz, options.noise, temper, self.profile)
+        return fit_chunk(setup, options.run, chunk.index, frames)
+
+    def _filter(self, chunk: Chunk, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each coefficient to remove, and the posterior variance of the rest."""
+        posterior = self._fit(chunk, analysis)
+        self.evidence.append(posterior.evidence)
+        unguarded = self.as_published or self.options.speech or self.profile is not None
+        trusted = 1.0 if unguarded else findings.trust(analysis, posterior.noise)
+        live, own = analysis.live, chunk.own_frames
+        removed, variance = live * (1 - posterior.gain), live * posterior.variance
+        kept_energy, removed_energy = (
+            np.einsum("tk,tk,tk->t", share[own], share[own], analysis.power[own])
+            for share in (1 - removed, removed)
+        )
+        first = chunk.start // self.transform.hop + own.start
+        energies = kept_energy, removed_energy, variance[own].sum(axis=1)
+        self.findings.add_frames(first, analysis.scale, energies, trusted)
+        return trusted * removed, variance
+
+    def summary(self) -> dict[str, Any]:
+        warnings = []
+        if not self.evidence:
+            warnings.append("The recording is silent or too short to tell noise from sound.")
+        if any(each["reason"] == findings.NO_FLOOR for each in self.findings.doubtful):
+            warnings.append(
+                "No clear noise floor was found. If you hear noise, try --speech for a voice, "
+                "or point to the noise with --noise-span or --noise-clip."
+            )
+        settings, found = self.options.settings(), self.findings.as_dict()
+        return build_summary(
+            "denoise", self.recording, settings, found, self.evidence, warnings, self.started
+        )

@@ -1,0 +1,67 @@
+"""From a chunk of audio to the spectrogram that a model sees. None of this is inference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from audiobayes.denoising.hum import Hum, find_hum
+from audiobayes.transforms import Transform
+
+#: Relative to the chunk's mean power. Digital silence and the band above a low-pass filter say
+#: nothing about the noise, and would drag its estimate down.
+_EMPTY_FRAME, _EMPTY_BIN = 1e-7, 1e-5
+_SILENCE_SECONDS = 0.02
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A chunk divided by `scale`, less its offset and its hum."""
+
+    scale: float
+    #: (samples,): False in digital silence.
+    sounding: np.ndarray
+    hum: Hum | None
+    #: (channels, frames, bins)
+    coefficients: np.ndarray
+    #: (frames, bins): the mean over channels. One gain serves them all, whatever their phases.
+    power: np.ndarray
+    live_frames: np.ndarray
+    live_bins: np.ndarray
+
+    @property
+    def live(self) -> np.ndarray:
+        return self.live_frames[:, None] & self.live_bins
+
+    def live_part(self, cells: np.ndarray) -> np.ndarray:
+        return cells[self.live_frames].compress(self.live_bins, axis=1)
+
+
+def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
+    """False in long runs of exact zeros."""
+    sounding = np.ones(audio.shape[1], bool)
+    runs = np.flatnonzero(np.diff(~audio.any(axis=0), prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in runs[runs[:, 1] - runs[:, 0] >= _SILENCE_SECONDS * rate]:
+        sounding[start:stop] = False
+    return sounding
+
+
+def analyse(audio: np.ndarray, rate: int, transform: Transform, dehum: bool) -> Analysis | None:
+    """None if the audio is silent or constant."""
+    sounding = _sounding(audio, rate)
+    peak = max(audio.max(), -audio.min())
+    if not peak:
+        return None
+    audio = audio / peak
+    # An offset would leak into the low bins and hide them. It stays in the clean output.
+    audio -= sounding * (audio.sum(axis=1, keepdims=True) / sounding.sum())
+    level = np.sqrt(np.vdot(audio, audio) / len(audio) / sounding.sum())
+    if level < 1e-12:
+        return None
+    audio = (audio / level).astype(np.float32)
+    hum = find_hum(audio, sounding, rate) if dehum else None
+    coefficients = transform.forward(audio - hum.wave if hum else audio)
+    power = (np.abs(coefficients) ** 2).mean(axis=0) + np.float32(1e-10)
+    live_frames = power.mean(axis=1) > max(_EMPTY_FRAME * power.mean(), 1e-9)
+    spectrum = power[live_frames].sum(axis=0)
+    live_bins = spectrum > _EMPTY_BIN * spectrum.mean()
+    return Analysis(float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins)

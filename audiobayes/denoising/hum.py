@@ -1,0 +1,162 @@
+"""Find mains hum and rebuild it, so that it can be subtracted. Front end, not inference.
+
+Hum is Σ_h Re(a_h g(t) exp(i h θ(t))): harmonics with fixed amplitudes that share one slowly
+wandering gain and phase. Each frame counts inversely to what else is sounding at that harmonic.
+So the pauses decide, and a note, which stops or lies off the mains grid, is left alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from audiobayes.transforms import overlap_halves
+
+_MAINS = (50.0, 60.0)
+#: The nearest tempered notes lie 1 Hz or more from either.
+_MOST_OFF_HZ = 0.4
+_SEARCHED_HARMONICS = 12
+_HIGHEST_HZ = 5000
+#: Frames last twice this: five periods of 50 Hz and six of 60, so harmonics do not mix.
+_HOP_SECONDS = 0.05
+_FEWEST_FRAMES = 24
+#: How far a line must stand above its surroundings, in power, to prove hum and to join it.
+_PROOF, _MEMBER = 4.0, 1.5
+#: The spread, per frame, of the phase's second difference and of the log gain's first.
+_PHASE_WANDER, _GAIN_WANDER = 2e-3, 1e-2
+
+
+@dataclass(frozen=True)
+class Hum:
+    hertz: float
+    harmonics: int
+    #: (channels, samples)
+    wave: np.ndarray
+
+
+class _Frames:
+    """Hann frames of the audio, from which harmonics are read. Frame t is centred on hop · t."""
+
+    def __init__(self, audio: np.ndarray, sounding: np.ndarray, rate: int) -> None:
+        self.rate, self.samples = rate, audio.shape[1]
+        self.hop = hop = round(_HOP_SECONDS * rate)
+        edges = hop, hop + -self.samples % hop
+        padded = np.pad(audio.astype(np.float32), ((0, 0), edges))
+        self.frames = np.ascontiguousarray(sliding_window_view(padded, 2 * hop, axis=1)[:, ::hop])
+        full = np.pad(sounding, edges).reshape(-1, hop).all(axis=1)
+        #: Frames that reach into silence or past an end hold only part of the hum.
+        self.whole = full[:-1] & full[1:]
+        self.times = np.arange(len(self.whole)) * hop / rate
+
+    def _waves(self, hertz: np.ndarray) -> np.ndarray:
+        """(2 hop, 2 harmonics): windowed cosines and negated sines, interleaved."""
+        offsets = np.arange(-self.hop, self.hop)[:, None]
+        window = np.cos(np.pi * offsets / (2 * self.hop)) ** 2
+        waves = window * np.exp(-2j * np.pi * offsets * hertz / self.rate)
+        return waves.astype(np.complex64).view(np.float32)
+
+    def read(self, hertz: np.ndarray) -> np.ndarray:
+        """(channels, frames, harmonics): complex amplitudes, with the carriers' phase taken out."""
+        amplitudes = (self.frames @ self._waves(hertz)).view(np.complex64) * (2 / self.hop)
+        return amplitudes * np.exp(-2j * np.pi * np.outer(self.times, hertz))
+
+    def build(self, amplitudes: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+        """The inverse of `read`, for amplitudes that change slowly."""
+        turned = amplitudes * np.exp(2j * np.pi * np.outer(self.times, hertz))
+        pairs = np.ascontiguousarray(turned, np.complex64).view(np.float32)
+        return overlap_halves(pairs @ self._waves(hertz).T)[:, : self.samples]
+
+    def weights(self, rest: np.ndarray) -> np.ndarray:
+        """(frames, harmonics): the precision of whatever is not hum, from five frames around."""
+        whole = self.whole[:, None]
+
+        def around(values: np.ndarray) -> np.ndarray:
+            return sliding_window_view(np.pad(values, ((2, 2), (0, 0))), 5, axis=0).sum(-1)
+
+        power = around(whole * (np.abs(rest) ** 2).mean(0)) / np.maximum(around(whole), 1)
+        # Without a floor, a few lucky frames would outvote all others.
+        return whole / (power + np.quantile(power[self.whole], 0.1, axis=0) / 2 + 1e-12)
+
+    def prominence(self, amplitudes: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """How far each harmonic stands out at (candidates, harmonics) offsets in Hz.
+
+        It is set against the highest peak on its quieter side. A note may lie on one side, while
+        a sequenced loop makes a comb of lines on both.
+        """
+        size, step = 4096, self.rate / self.hop / 4096
+        spectra = fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1)
+        power = (np.abs(spectra) ** 2).sum(0)
+        columns, centre = np.arange(power.shape[1]), np.round(offsets / step).astype(int)
+        nearest = max(0.5, 2 / (self.whole.sum() * _HOP_SECONDS))
+        side = np.arange(round(nearest / step), round(4.5 / step), 4)[:, None, None]
+        peaks = [power[(centre + sign * side) % size, columns].max(0) for sign in (-1, 1)]
+        return power[centre % size, columns] / (np.minimum(*peaks) + 1e-30)
+
+
+def _detect(frames: _Frames) -> float | None:
+    """The mains frequency, if its harmonics stand out."""
+    shifts = np.linspace(-_MOST_OFF_HZ, _MOST_OFF_HZ, 201)
+    best_score, best = 0.0, None
+    for mains in _MAINS:
+        orders = np.arange(1, min(_SEARCHED_HARMONICS, int(0.45 * frames.rate / mains)) + 1)
+        amplitudes = frames.read(mains * orders)
+        heights = frames.prominence(amplitudes, frames.weights(amplitudes), np.outer(shifts, orders))
+        scores = np.log(np.maximum(heights / _MEMBER, 1)).sum(1)
+        at = scores.argmax()
+        lines = orders[heights[at] > _PROOF]
+        # A tone that lasts the whole chunk may sit on the grid by chance, but it has lines only at
+        # multiples of its own pitch. Rectified hum has them at multiples of two.
+        is_hum = len(lines) and np.gcd.reduce(lines) <= 2 and (lines[0] <= 3 or len(lines) >= 4)
+        if is_hum and scores[at] > best_score:
+            best_score, best = scores[at], float(mains + shifts[at])
+    return best
+
+
+def _smoothed(
+    path: np.ndarray, slope: np.ndarray, curvature: np.ndarray, order: int, wander: float
+) -> np.ndarray:
+    """One Gauss-Newton step of a path whose `order`-th differences are Normal(0, wander)."""
+    differences = np.diff(np.eye(len(path)), order, axis=0) / wander
+    precision = differences.T @ differences + np.diag(curvature + 1e-3)
+    return np.linalg.solve(precision, slope + curvature * path)
+
+
+def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """The hum's part of the observed amplitudes. Harmonics that do not stand out get zero."""
+    phase, log_gain = np.zeros((2, observed.shape[1]))
+    fitted = np.zeros_like(observed)
+    # Low harmonics lock the phase first, since a drift moves harmonic h by h times as much.
+    for highest in (3, 3, 6, 12, 12, 24, len(orders), len(orders)):
+        weights = frames.weights(observed - fitted)
+        course = np.exp(log_gain[:, None] + 1j * np.outer(phase, orders))
+        aligned = observed * course.conj()
+        heights = frames.prominence(aligned, weights, np.zeros((1, len(orders))))[0]
+        kept = (heights > _PROOF) | ((heights > _MEMBER) & (orders <= highest))
+        fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
+        fitted = (kept * fixed)[:, None] * course
+        counted = 2 * weights * (orders <= highest)
+        match = counted * ((observed - fitted) * fitted.conj()).mean(0)
+        strength = counted * (np.abs(fitted) ** 2).mean(0)
+        phase = _smoothed(phase, match.imag @ orders, strength @ orders**2, 2, _PHASE_WANDER)
+        log_gain = _smoothed(log_gain, match.real.sum(1), strength.sum(1), 1, _GAIN_WANDER)
+        log_gain = np.clip(log_gain, -3, 3)
+    return fitted
+
+
+def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
+    """The hum in (channels, samples) of about unit power, if it lasts throughout.
+
+    `sounding` marks the samples that are not digital silence.
+    """
+    frames = _Frames(audio, sounding, rate)
+    hertz = _detect(frames) if frames.whole.sum() >= _FEWEST_FRAMES else None
+    if hertz is None:
+        return None
+    orders = np.arange(1, int(min(_HIGHEST_HZ, 0.49 * rate) / hertz) + 1)
+    fitted = _track(frames, frames.read(hertz * orders), orders)
+    present = fitted.any(axis=(0, 1))
+    if not present.any():
+        return None
+    wave = frames.build(fitted[..., present], hertz * orders[present])
+    return Hum(hertz, int(present.sum()), sounding * wave)

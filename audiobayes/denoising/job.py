@@ -1,0 +1,115 @@
+"""`denoise` for Python."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from audiobayes.denoising.denoiser import Denoiser
+from audiobayes.denoising.options import resolve_options
+from audiobayes.inference.diagnostics import to_arviz
+from audiobayes.progress import with_progress
+from audiobayes.recording import from_array
+from audiobayes.summary import stack_traces
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenoiseResult:
+    """What `denoise` returns.
+
+    Attributes:
+        clean, noise: shaped like the input, and adding up to it. They are float32 for float32
+            input, and otherwise float64 in the input's units.
+        variance: (frames, bins), the posterior variance of the clean spectrogram, shared by the
+            channels. Its mean over bins is the expected squared error of a sample.
+        times, frequencies: the centres of those frames in seconds, and of those bins in Hz.
+        summary: what the command writes to `summary.json`.
+    """
+
+    clean: np.ndarray
+    noise: np.ndarray
+    variance: np.ndarray
+    times: np.ndarray
+    frequencies: np.ndarray
+    summary: dict[str, Any] = field(repr=False)
+    _traces: dict[str, np.ndarray] = field(repr=False)
+
+    @cached_property
+    def posterior(self) -> Any:
+        """The traced quantities for ArviZ, as (chain, draw, chunk); None if nothing was fitted.
+
+        A variational fit has a single draw, its centre.
+        """
+        return to_arviz(self._traces) if self._traces else None
+
+
+def denoise(
+    audio: ArrayLike,
+    rate: float,
+    *,
+    noise: str = "auto",
+    noise_clip: ArrayLike | str | os.PathLike[str] | None = None,
+    noise_span: tuple[float, float] | str | None = None,
+    speech: bool = False,
+    max_reduction: float | None = None,
+    preset: str = "default",
+    method: str | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+    quiet: bool = False,
+) -> DenoiseResult:
+    """Split a recording into its sound and its noise.
+
+    Args:
+        audio: (samples,) or (channels, samples), at any level.
+        rate: the sample rate in Hz.
+        noise: "white", "stationary" (any steady spectrum) or "varying" (its level drifts too).
+            "auto" is "varying", or "white" for the paper's preset.
+        noise_clip: the noise alone, as an array at the same rate and level, or a file.
+        noise_span: (start, end) in seconds of a part that holds only noise.
+        speech: the sound is a voice, so anything steady may be removed. This harms music.
+        max_reduction: lower the noise by at most this many dB; 0 returns the input.
+        preset: "default", or "paper" for Dikmen and Cemgil's model as published.
+        method: "vb" or "gibbs". The default preset uses "vb", and the paper's "gibbs".
+        chains: how many Gibbs chains to run.
+        iterations: VB iterations, or Gibbs sweeps including the warm-up.
+        seed: the same seed gives the same audio.
+        quiet: show no progress bar, even on a terminal.
+
+    Raises:
+        AudioBayesError: for empty or non-finite audio, or a bad option.
+    """
+    options = resolve_options(
+        noise=noise,
+        noise_clip=noise_clip,
+        noise_span=noise_span,
+        speech=speech,
+        max_reduction=max_reduction,
+        preset=preset,
+        method=method,
+        chains=chains,
+        iterations=iterations,
+        seed=seed,
+    )
+    recording = from_array(audio, rate)
+    denoiser = Denoiser(recording, options, keep_variance=True)
+    pieces = list(with_progress(denoiser.stems(), recording, quiet))
+    dtype = np.float32 if recording.subtype == "FLOAT" else np.float64
+    clean, removed = (
+        np.concatenate([piece[name] for piece in pieces], 1, dtype=dtype).reshape(np.shape(audio))
+        for name in ("clean", "noise")
+    )
+    variance = np.concatenate(denoiser.variances)
+    return DenoiseResult(
+        clean=clean,
+        noise=removed,
+        variance=variance,
+        times=np.arange(len(variance)) * denoiser.transform.hop / recording.rate,
+        frequencies=denoiser.hertz,
+        summary=denoiser.summary(),
+        _traces=stack_traces(denoiser.evidence),
+    )

@@ -1,0 +1,175 @@
+"""Each preset's model, settings and starting point for one chunk."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from audiobayes.denoising.front_end import Analysis
+from audiobayes.inference.scope import Model
+from audiobayes.models import gamma_mrf as models
+
+_ANCHORED = {
+    "white": models.anchored_white,
+    "stationary": models.anchored_stationary,
+    "varying": models.anchored_varying,
+}
+_PAPER = {"white": models.white_noise, "varying": models.chain_noise}
+_LEVEL_BANDS = 4
+
+
+@dataclass(frozen=True)
+class Temper:
+    """How boldly the default model claims sound for the noise."""
+
+    time_coupling: float
+    frequency_coupling: float
+    #: The source's anchor: its strength, its extra strength below 40 Hz, and where it rests as a
+    #: share of the noise.
+    pull: float
+    rumble_pull: float
+    rest: float
+    #: Per frame and kHz, and per bin: both chains keep pace with their likelihoods.
+    spectrum_stiffness: float
+    level_stiffness: float
+    #: The median filter of the starting spectrum, in bins.
+    start_width: int
+    #: See `inference.gamma_mrf.scheme`.
+    penalty: float
+
+
+#: A stiff noise spectrum cannot take in held notes or a steady bass.
+CAREFUL = Temper(0.5, 2.0, 0.11, 0.0, 0.02, 8.0, 4.0, 9, 0.25)
+#: A voice holds no note for long, so whatever is steady is noise.
+SPEECH = Temper(0.3, 1.0, 0.12, 0.35, 0.02, 0.3, 6.0, 3, 0.35)
+
+
+@dataclass(frozen=True)
+class NoiseProfile:
+    """The mean power in each bin of a sample of pure noise, in the recording's units."""
+
+    amplitude: float
+    #: Relative to `amplitude`², and NaN in bins that the sample does not reach.
+    spectrum: np.ndarray
+    frames: int
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: Model
+    args: tuple[Any, ...]
+    start: dict[str, np.ndarray]
+    penalty: float = 0.0
+
+
+def _running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
+    return reduce(sliding_window_view(np.pad(values, width // 2, mode="reflect"), width), axis=-1)
+
+
+def _quantile(rows: np.ndarray, share: float) -> np.ndarray:
+    """Of each row. Sorting is several times faster than `np.quantile`."""
+    return np.sort(np.ascontiguousarray(rows))[:, round(share * (rows.shape[1] - 1))]
+
+
+def _noise_floor(power: np.ndarray, width: int) -> np.ndarray:
+    # The lowest tenth of pure noise's power lies under 0.105 of its mean.
+    return _running(_quantile(power.T, 0.1) / np.float32(0.105), width, np.median)
+
+
+def _noise_level(power: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The lower envelope, over time, of each frame's quiet bins. Its geometric mean is 1."""
+    logs = _running(np.log(_quantile(power / floor, 0.3)), 3, np.mean)
+    logs = _running(_running(logs, 9, np.min), 9, np.mean)
+    return np.exp(logs - logs.mean())
+
+
+def _filled(values: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Spread values of the live entries over all entries."""
+    return np.interp(np.arange(len(live)), np.flatnonzero(live), values).astype(np.float32)
+
+
+def _spectrogram(analysis: Analysis, frames: int, parts: int) -> models.Spectrogram:
+    extra = frames - len(analysis.power)
+    power = np.pad(analysis.power, ((0, extra), (0, 0)), constant_values=1e-10)
+    live_frames = np.pad(analysis.live_frames, (0, extra))
+    return models.Spectrogram(power, live_frames, analysis.live_bins, parts)  # type: ignore[arg-type]
+
+
+def _source_start(power: Any, noise: np.ndarray) -> np.ndarray:
+    """What the 3 × 3 mean of the power has above the noise, and at least a tenth of the noise."""
+    padded = np.pad(power, 1, mode="edge")
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return np.maximum((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 9 - noise, noise / 10)
+
+
+def _level_bands(hertz: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Triangles that share the live bins evenly on a roughly logarithmic scale."""
+    place = np.log1p(hertz / 300)
+    knots = np.linspace(0, place[live].max(), _LEVEL_BANDS)
+    return np.array([np.interp(place, knots, peak) for peak in np.eye(_LEVEL_BANDS)], np.float32)
+
+
+def default_setup(
+    analysis: Analysis,
+    frames: int,
+    hertz: np.ndarray,
+    noise: str,
+    temper: Temper,
+    profile: NoiseProfile | None,
+) -> Setup:
+    """The anchored field, on a spectrogram padded to `frames`."""
+    data = _spectrogram(analysis, frames, parts=2)
+    power = analysis.live_part(analysis.power)
+    floor, level = _noise_floor(power, temper.start_width), np.ones(len(power), np.float32)
+    if noise == "varying":
+        level = _noise_level(power, floor)
+        floor = _noise_floor(power / level[:, None], temper.start_width)
+    floor, level = _filled(floor, analysis.live_bins), _filled(level, np.asarray(data.live_frames))
+
+    # Blind, the spectrum's anchor only keeps it from sinking without end.
+    anchor_frames, anchor_power = np.full(len(hertz), 0.01), 1e-4 * floor
+    spectrum_coupling = temper.spectrum_stiffness * len(power) * (hertz[1:] + 100) / 1000
+    if profile:
+        known = np.isfinite(profile.spectrum)
+        given = np.clip(profile.spectrum * (profile.amplitude / analysis.scale) ** 2, 1e-10, 1e10)
+        floor, anchor_power = np.where(known, given, floor), np.where(known, given, anchor_power)
+        # The sample outweighs the recording, and is smoothed the more the shorter it is.
+        weight = PROFILE_WEIGHT * len(power)
+        anchor_frames = np.where(known, weight, anchor_frames)
+        spectrum_coupling = np.where(known[1:], PROFILE_SMOOTH * weight / profile.frames, spectrum_coupling)
+    if noise == "white":
+        floor = np.full_like(floor, np.median(floor[analysis.live_bins]))
+
+    bands = _level_bands(hertz, analysis.live_bins)
+    beliefs = {
+        "couplings": np.repeat([[temper.time_coupling], [temper.frequency_coupling]], 2, axis=1),
+        "pull": temper.pull + temper.rumble_pull / (1 + (hertz / 40) ** 8),
+        "rest": temper.rest * floor,
+        "spectrum_coupling": spectrum_coupling,
+        "spectrum_frames": anchor_frames,
+        "spectrum_power": anchor_power,
+        "level_coupling": temper.level_stiffness * (1 + bands @ analysis.live_bins)[:, None],
+        "bands": bands,
+    }
+    floor = floor.astype(np.float32)
+    start = {"v": _source_start(data.power, level[:, None] * floor)}
+    if noise == "white":
+        start["r"] = floor[0]
+    else:
+        start["log_spectrum"] = np.log(floor)
+    if noise == "varying":
+        start["log_level"] = np.tile(np.log(level), (_LEVEL_BANDS, 1))
+    as_floats: dict[str, Any] = {name: each.astype(np.float32) for name, each in beliefs.items()}
+    return Setup(_ANCHORED[noise], (data, models.Beliefs(**as_floats)), start, temper.penalty)
+
+PROFILE_WEIGHT=4.
+PROFILE_SMOOTH=10.
+
+def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
+    """The paper's model, on an MDCT padded to `frames`."""
+    data = _spectrogram(analysis, frames, parts=1)
+    # Half of real Gaussian coefficients have under 0.455 of the mean power.
+    variance = np.float32(np.median(analysis.live_part(analysis.power)) / 0.455)
+    r = np.full(() if noise == "white" else data.power.shape, variance)
+    return Setup(_PAPER[noise], (data,), {"v": _source_start(data.power, r), "r": r})

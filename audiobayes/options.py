@@ -1,0 +1,55 @@
+"""The options that every job has."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from audiobayes.errors import AudioBayesError
+
+PRESETS = ("default", "paper")
+METHODS = ("vb", "gibbs")
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise AudioBayesError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise AudioBayesError(f"{name} cannot be {value!r}. Give a whole number from {least} to {most}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a job infers, with every default filled in."""
+
+    preset: str
+    method: str
+    chains: int
+    iterations: int
+    seed: int
+
+
+#: For each preset, the (chains, iterations) of each method. The first method is the default.
+RunDefaults = dict[str, dict[str, tuple[int, int]]]
+
+
+def resolve_run(
+    defaults: RunDefaults,
+    preset: str,
+    method: str | None,
+    chains: int | None,
+    iterations: int | None,
+    seed: int,
+) -> Run:
+    require_choice("preset", preset, tuple(defaults))
+    method = next(iter(defaults[preset])) if method is None else method
+    require_choice("method", method, tuple(defaults[preset]))
+    usual_chains, usual_iterations = defaults[preset][method]
+    chains = _whole("chains", usual_chains if chains is None else chains, 1, 64)
+    if chains > 1 and method != "gibbs":
+        raise AudioBayesError(f"The {method} method has no chains. Choose the method gibbs to run {chains}.")
+    iterations = _whole("iterations", usual_iterations if iterations is None else iterations, 1, 10**6)
+    return Run(preset, method, chains, iterations, _whole("seed", seed, 0, 2**31 - 1))

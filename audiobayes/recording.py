@@ -1,0 +1,144 @@
+"""A job's input, from an array or a file: checked once, then read forwards in pieces."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from audiobayes.errors import AudioBayesError
+
+MOST_CHANNELS = 64
+LOWEST_RATE, HIGHEST_RATE = 1_000, 768_000
+_BLOCK = 1 << 14
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Finite audio of known length. A file is never held whole."""
+
+    rate: int
+    channels: int
+    samples: int
+    #: Yields consecutive (channels, n) blocks from the start.
+    blocks: Callable[[], Iterator[np.ndarray]]
+    #: libsndfile's name for the sample format.
+    subtype: str = "DOUBLE"
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.rate
+
+    def read(self, spans: Iterable[tuple[int, int]]) -> Iterator[np.ndarray]:
+        """Yield float64 (channels, stop - start) for spans in rising order, which may overlap.
+
+        It never seeks, because compressed formats do not seek to the sample.
+        """
+        blocks = self.blocks()
+        held: list[np.ndarray] = []
+        end = 0
+        for start, stop in spans:
+            while end < stop:
+                block = next(blocks, None)
+                if block is None:
+                    raise AudioBayesError("The input shrank while it was read. Run again on a copy.")
+                end += block.shape[1]
+                held = [*held, block] if end > start else []
+            joined = np.concatenate(held, axis=1, dtype=np.float64)
+            held = [joined[:, joined.shape[1] - (end - start) :]]
+            yield held[0][:, : stop - start]
+
+
+def _check_layout(name: str, rate: Any, channels: int) -> None:
+    whole = isinstance(rate, Real) and float(rate).is_integer()
+    if not (whole and LOWEST_RATE <= rate <= HIGHEST_RATE):
+        raise AudioBayesError(
+            f"{name} has the sample rate {rate!r}. "
+            f"Give a whole number of Hz from {LOWEST_RATE} to {HIGHEST_RATE}."
+        )
+    if channels > MOST_CHANNELS:
+        raise AudioBayesError(
+            f"{name} has {channels} channels, and the limit is {MOST_CHANNELS}. "
+            "Split it; or, if it is an array of (samples, channels), pass its transpose."
+        )
+
+
+def _count_samples(name: str, rate: int, blocks: Iterable[np.ndarray]) -> int:
+    samples = 0
+    for block in blocks:
+        bad = ~np.isfinite(block).all(axis=0)
+        if bad.any():
+            raise AudioBayesError(
+                f"{name} holds NaN or infinity, first at {(samples + bad.argmax()) / rate:.3f} s. "
+                "Replace those samples, for example with zeros."
+            )
+        samples += block.shape[1] if len(block) else 0
+    if not samples:
+        raise AudioBayesError(f"{name} is empty. Give a recording with at least one sample.")
+    return samples
+
+
+def from_array(audio: Any, rate: Any, name: str = "audio") -> Recording:
+    """`audio` is (samples,) or (channels, samples), of any real type."""
+    try:
+        array = np.asarray(audio)
+    except (ValueError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiu" or array.ndim not in (1, 2):
+        raise AudioBayesError(
+            f"{name} must be real numbers of shape (samples,) or (channels, samples), "
+            f"but is {array.dtype} of shape {array.shape}."
+        )
+    array = np.atleast_2d(array)
+    _check_layout(name, rate, len(array))
+
+    def blocks() -> Iterator[np.ndarray]:
+        return (array[:, at : at + _BLOCK] for at in range(0, array.shape[1], _BLOCK))
+
+    subtype = "FLOAT" if array.dtype == np.float32 else "DOUBLE"
+    return Recording(int(rate), len(array), _count_samples(name, rate, blocks()), blocks, subtype)
+
+
+def from_file(path: Path) -> Recording:
+    """Decode the file once to check it, so that a fault is found before any inference."""
+    if not path.is_file():
+        problem = "is not a regular file" if path.exists() else "does not exist"
+        raise AudioBayesError(f"{path} {problem}. Give the path of an audio file.")
+    if not path.stat().st_size:
+        raise AudioBayesError(f"{path} is empty. Give a recording with at least one sample.")
+    damage = []
+
+    def open_file() -> soundfile.SoundFile:
+        try:
+            # By descriptor, the format comes from the content and never from the name.
+            return soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+        except OSError as error:
+            raise AudioBayesError(f"Cannot open {path}: {error.strerror}. Check its permissions.") from None
+        except soundfile.SoundFileError:
+            raise AudioBayesError(
+                f"Cannot read {path} as audio. Convert it to WAV, FLAC, AIFF, Ogg or MP3."
+            ) from None
+
+    def blocks() -> Iterator[np.ndarray]:
+        with open_file() as file:
+            try:
+                while len(block := file.read(_BLOCK, always_2d=True)):
+                    yield block.T
+            except soundfile.SoundFileError:
+                damage.append(f"{path.name} is damaged or cut short: only its start was read.")
+
+    with open_file() as file:
+        rate, channels, subtype = file.samplerate, file.channels, file.subtype
+    _check_layout(str(path), rate, channels)
+    try:
+        samples = _count_samples(str(path), rate, blocks())
+    except AudioBayesError:
+        if damage:
+            raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
+        raise
+    return Recording(rate, channels, samples, blocks, subtype, tuple(damage))

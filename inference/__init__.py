@@ -1,0 +1,1 @@
+"""How it is inferred: one engine, and the updates of each model."""

@@ -1,0 +1,97 @@
+"""Whether to trust a fit: ArviZ's R-hat and ESS, and a verdict in plain words.
+
+The only module that imports ArviZ, and only when called: the import takes seconds.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+R_HAT_LIMIT = 1.05
+ESS_LIMIT = 100
+#: ArviZ's estimators need this many draws.
+_FEWEST_DRAWS = 4
+#: A fit has settled when its last stretch made less than this share of its whole climb.
+_SETTLED = 0.1
+
+
+def _arviz() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor
+        import arviz
+    return arviz
+
+
+def to_arviz(traces: Mapping[str, np.ndarray]) -> Any:
+    """Arrays of shape (chains, draws, ...) as `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x)."""
+    arviz, posterior = _arviz(), {name: np.asarray(each) for name, each in traces.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension")
+        # Given the other generation's form, 0.23 silently builds one wrong group.
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+
+def diagnose_chains(traces: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Each quantity's worst R-hat and bulk ESS, and a verdict.
+
+    `converged` is None where the run cannot tell. The result holds no NaN.
+    """
+    chains, draws = next(iter(traces.values())).shape[:2]
+    if draws < _FEWEST_DRAWS:
+        verdict = "Too few sweeps were kept to judge the chains. Raise the iterations."
+        return {"converged": None, "verdict": verdict, "quantities": {}}
+    quantities = {name: _diagnose_quantity(np.asarray(each)) for name, each in traces.items()}
+    apart = [name for name, q in quantities.items() if (q.get("r_hat") or 0) >= R_HAT_LIMIT]
+    slow = [name for name, q in quantities.items() if q.get("ess", np.inf) <= ESS_LIMIT]
+    converged: bool | None = False
+    if apart:
+        verdict = f"The chains disagree on {', '.join(apart)} (R-hat of {R_HAT_LIMIT} or more)."
+    elif slow:
+        verdict = f"There are under {ESS_LIMIT} effective draws of {', '.join(slow)}."
+    elif chains > 1:
+        converged, verdict = True, "The chains agree and have mixed."
+    else:
+        converged, verdict = None, "The chain has mixed."
+    if apart or slow:
+        verdict += " Raise the iterations before you rely on the posterior's spread."
+    if chains == 1:
+        verdict += " One chain cannot show whether another start would agree: run two or more."
+    return {"converged": converged, "verdict": verdict, "quantities": quantities}
+
+
+def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
+    trace = trace.reshape(*trace.shape[:2], -1).astype(np.float64)
+    trace = trace[..., np.ptp(trace, axis=(0, 1)) > 0]
+    if not trace.size:
+        return {"constant": True}
+    arviz, data = _arviz(), to_arviz({"x": trace})
+    # Chains that are stuck at different values divide by zero, and count as the worst case.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = np.nan_to_num(arviz.ess(data)["x"].values).min()
+        r_hat = arviz.rhat(data)["x"].values.max() if len(trace) > 1 else None
+    if r_hat is not None:
+        r_hat = round(float(np.fmin(r_hat, 1e3)), 3)
+    return {"r_hat": r_hat, "ess": round(float(ess), 1)}
+
+
+def diagnose_objectives(objectives: Sequence[np.ndarray]) -> dict[str, Any]:
+    """A verdict on variational fits, from the objective's curve in each."""
+    curves = [np.asarray(each, np.float64) for each in objectives]
+    rounding = [1e-5 * np.abs(each).max() for each in curves]  # of float32 sums
+    steps = list(zip(map(np.diff, curves), rounding, strict=True))
+    converged: bool | None = False
+    if any(len(each) < 3 for each in curves):
+        converged, verdict = None, "Too few iterations were run to judge the fit."
+    elif not all((each >= -slack).all() for each, slack in steps):
+        verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
+    elif any(each[-1] > _SETTLED * each.sum() + slack for each, slack in steps):
+        verdict = "The objective is still climbing. More iterations may change the result."
+    else:
+        converged, verdict = True, "The objective has levelled off."
+    verdict += " A variational fit cannot tell whether its spread is right."
+    return {"converged": converged, "verdict": verdict, "objective": [c.tolist() for c in curves]}

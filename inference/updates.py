@@ -1,0 +1,83 @@
+"""The vocabulary in which a model's sampler is written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpyro.distributions as dist
+from jax import Array
+
+from audiobayes.inference.scope import Scope, Values, total
+
+Laws = dict[str, dist.Distribution]
+
+
+@dataclass(frozen=True)
+class Update:
+    """Proposes a whole site, given the state and its block's auxiliary variables.
+
+    An `exact` proposal claims to be the site's full conditional. Any other is accepted or
+    rejected by Metropolis-Hastings, against the model's own log density.
+    """
+
+    site: str
+    proposal: Callable[[Scope, Values], dist.Distribution]
+    exact: bool = True
+
+
+def _no_auxiliaries(scope: Scope) -> Laws:
+    return {}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Updates that run in turn and share auxiliary variables.
+
+    `auxiliaries` gives their independent distributions given the state. They are drawn afresh
+    before the updates, so the model need not declare them.
+    """
+
+    updates: tuple[Update, ...]
+    auxiliaries: Callable[[Scope], Laws] = _no_auxiliaries
+
+    def log_ratio(self, new: Scope, old: Scope, auxiliary: Values) -> Array:
+        """log p(new, auxiliary) - log p(old, auxiliary)."""
+
+        def terms(scope: Scope) -> Values:
+            laws = self.auxiliaries(scope)
+            extra = {f"auxiliary {name}": laws[name].log_prob(auxiliary[name]) for name in laws}
+            return scope.log_terms() | extra
+
+        # Subtracting cell by cell keeps float32 accurate where the sums run into millions.
+        before = terms(old)
+        return total({name: term - before[name] for name, term in terms(new).items()})
+
+
+@dataclass(frozen=True)
+class Learner:
+    """Moves a `numpyro.param` by stochastic approximation, once in `every` sweeps.
+
+    `step(key, scope, sweep)` returns the new value.
+    """
+
+    site: str
+    step: Callable[[Array, Scope, Array], Array]
+    name: str
+    every: int = 5
+
+
+def _nothing(scope: Scope) -> Values:
+    return {}
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """One sweep of a model's sampler, and what to keep of it.
+
+    `traced` gives small quantities, stored at every sweep for ArviZ. `averaged` gives large ones,
+    of which only the running mean and variance are kept.
+    """
+
+    blocks: tuple[Block, ...]
+    learners: tuple[Learner, ...] = ()
+    traced: Callable[[Scope], Values] = _nothing
+    averaged: Callable[[Scope], Values] = _nothing

@@ -1,0 +1,1 @@
+"""What is believed: NumPyro models and their distributions."""

@@ -1,0 +1,123 @@
+"""The Gamma Markov random field and its chains, as NumPyro distributions.
+
+Between each two neighbouring variances v1 and v2 sits one *link* z, tied to them with the
+couplings a1 and a2. With y = z/v on each such edge,
+
+    log p(v, z) = Σ_edges a (log y - y) - Σ log v - Σ log z + const.
+
+The distributions here have the links summed out; `GammaField.links` brings them back.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+TIME, FREQUENCY = 0, 1
+LINK_NAMES = ("z_time", "z_freq")
+
+
+def neighbours(cells: Array, axis: int) -> tuple[Array, Array]:
+    """The cells before and after each link along an axis of a (..., frames, bins) array."""
+    axis += cells.ndim - 2
+    return lax.slice_in_dim(cells, 0, -1, axis=axis), lax.slice_in_dim(cells, 1, None, axis=axis)
+
+
+def onto_cells(before: Array, after: Array, axis: int) -> Array:
+    """Add what each link gives to the cell before it and to the cell after it."""
+
+    def pad(links: Array, widths: tuple[int, int]) -> Array:
+        return jnp.pad(links, [widths if each == axis else (0, 0) for each in (TIME, FREQUENCY)])
+
+    return pad(before, (0, 1)) + pad(after, (1, 0))
+
+
+def pair_potential(a1: Array, a2: Array, v1: Array, v2: Array) -> Array:
+    """The log density of log v2 given v1, with the link between them summed out."""
+    log_beta = gammaln(a1) + gammaln(a2) - gammaln(a1 + a2)
+    constant = a1 * jnp.log(a1) + a2 * jnp.log(a2) - log_beta
+    return constant + a2 * jnp.log(v1) + a1 * jnp.log(v2) - (a1 + a2) * jnp.log(a1 * v2 + a2 * v1)
+
+
+class GammaField(dist.Distribution):
+    """Variances on a (frames, bins) lattice that change slowly. The density is unnormalised.
+
+    Args:
+        shape: (frames, bins).
+        couplings: a row (a1, a2) for each of `axes`: how tightly a link holds the cell before it
+            and the cell after it. Unequal couplings make the field drift.
+        axes: `(TIME,)` gives horizontal chains, `(FREQUENCY,)` vertical ones, both a lattice.
+        anchor_shape, anchor_rate: an inverse-Gamma factor on every cell. Without one the field is
+            improper, since scaling all of it changes nothing.
+    """
+
+    support = constraints.independent(constraints.positive, 2)
+    pytree_data_fields = ("couplings", "anchor_shape", "anchor_rate")
+    pytree_aux_fields = ("axes",)
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        couplings: ArrayLike,
+        axes: tuple[int, ...] = (TIME, FREQUENCY),
+        anchor_shape: ArrayLike = 0.0,
+        anchor_rate: ArrayLike = 0.0,
+    ) -> None:
+        self.couplings = jnp.asarray(couplings, float).reshape(len(axes), 2)
+        self.axes = axes
+        self.anchor_shape, self.anchor_rate = anchor_shape, anchor_rate
+        super().__init__(event_shape=tuple(shape), validate_args=False)
+
+    def edges(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield (axis, a1, a2) for each coupled axis."""
+        for row, axis in enumerate(self.axes):
+            yield axis, self.couplings[row, 0], self.couplings[row, 1]
+
+    def log_prob(self, value: Array) -> Array:
+        cells = -(self.anchor_shape + 1) * jnp.log(value) - self.anchor_rate / value
+        total = cells.sum((-2, -1))
+        for axis, a1, a2 in self.edges():
+            total += pair_potential(a1, a2, *neighbours(value, axis)).sum((-2, -1))
+        return total
+
+    def links(self, value: Array) -> dict[int, dist.Gamma]:
+        """z | v ~ Gamma(a1 + a2, a1/v1 + a2/v2), for each axis."""
+        links = {}
+        for axis, a1, a2 in self.edges():
+            v1, v2 = neighbours(value, axis)
+            links[axis] = dist.Gamma(a1 + a2, a1 / v1 + a2 / v2, validate_args=False)
+        return links
+
+
+class LogGammaChain(dist.Distribution):
+    """The logs of Gamma chains with equal couplings, along the last axis. Unnormalised.
+
+    A step Δ has the potential cosh(Δ/2)^(-2 coupling): quadratic for small steps and linear for
+    large ones. Each entry has an inverse-Gamma anchor. Logs keep very stiff chains accurate.
+    """
+
+    pytree_data_fields = ("coupling", "anchor_shape", "anchor_rate")
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        coupling: ArrayLike,
+        anchor_shape: ArrayLike,
+        anchor_rate: ArrayLike,
+    ) -> None:
+        self.coupling, self.anchor_shape, self.anchor_rate = coupling, anchor_shape, anchor_rate
+        super().__init__(event_shape=tuple(shape), validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Array) -> Array:
+        log_cosh = jnp.log1p(2 * jnp.sinh(jnp.diff(value) / 4) ** 2)
+        anchors = self.anchor_shape * value + self.anchor_rate * jnp.exp(-value)
+        event = tuple(range(-self.event_dim, 0))
+        return -(2 * self.coupling * log_cosh).sum(event) - anchors.sum(event)

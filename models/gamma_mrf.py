@@ -1,0 +1,146 @@
+"""Dikmen and Cemgil, "Gamma Markov random fields for audio source modeling", and our default.
+
+A recording is the sum of two zero-mean Gaussian sources, each with a variance in every cell of a
+(frames, bins) transform. The audio models sum out the sources and the links, so a cell's
+coefficient x is normal with variance v + r. The samplers bring both back as auxiliary variables.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from audiobayes.models.gamma_field import FREQUENCY, LINK_NAMES, TIME, GammaField, LogGammaChain
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectrogram:
+    """|x|² of each (frame, bin). Frames and bins that are not `live` are unobserved."""
+
+    power: Array
+    live_frames: Array
+    live_bins: Array
+    #: Real numbers in a coefficient: 1 for an MDCT, 2 for an STFT.
+    parts: int = field(metadata={"static": True})
+
+    @property
+    def live(self) -> Array:
+        return self.live_frames[:, None] & self.live_bins
+
+
+def observe(data: Spectrogram, variance: Array) -> None:
+    """x ~ Normal(0, variance), stated for |x|² because the phase carries nothing."""
+    half = data.parts / 2
+    law = dist.Gamma(half, half / variance, validate_args=False)
+    numpyro.sample("power", law.mask(data.live), obs=data.power)
+
+
+def gamma_chain(couplings: Array, length: int) -> None:
+    """The directed chain from v = 1: z ~ Gamma(a1, a1/v), then v' ~ InverseGamma(a2, a2 z)."""
+    a1, a2 = couplings
+    # Both families are closed under scaling, so the chain is a running product of unit steps.
+    to_link = numpyro.sample("to_link", dist.Gamma(a1, a1).expand([length - 1]).to_event())
+    to_next = numpyro.sample("to_next", dist.InverseGamma(a2, a2).expand([length - 1]).to_event())
+    v = numpyro.deterministic("v", jnp.cumprod(jnp.append(1.0, to_link * to_next))[:, None])
+    numpyro.deterministic(LINK_NAMES[TIME], v[:-1] * to_link[:, None])
+    numpyro.sample("s", dist.Normal(0.0, jnp.sqrt(v)).to_event())
+
+
+def gamma_mrf(prior: GammaField, s: Array | None = None) -> None:
+    """A field with its links and, if `s` is given, coefficients drawn from it."""
+    v = numpyro.sample("v", prior)
+    for axis, link in prior.links(v).items():
+        numpyro.sample(LINK_NAMES[axis], link)
+    if s is not None:
+        numpyro.sample("s", dist.Normal(0.0, jnp.sqrt(v)), obs=s)
+
+
+def _source_field(data: Spectrogram) -> Array:
+    couplings = numpyro.param("v_couplings", jnp.full((2, 2), 2.0))
+    return numpyro.sample("v", GammaField(data.power.shape, couplings))
+
+
+def white_noise(data: Spectrogram) -> None:
+    """The paper's source in white noise."""
+    v = _source_field(data)
+    r = numpyro.sample("r", dist.InverseGamma(1e-3, 1e-6))
+    observe(data, v + r)
+
+
+def chain_noise(data: Spectrogram) -> None:
+    """The paper's source in noise that drifts along a chain in each bin."""
+    v = _source_field(data)
+    couplings = numpyro.param("r_couplings", jnp.full((1, 2), 50.0))
+    r = numpyro.sample("r", GammaField(data.power.shape, couplings, axes=(TIME,)))
+    observe(data, v + r)
+
+
+def tonal_percussive(data: Spectrogram) -> None:
+    """The paper's two sources: a tonal field `v`, and percussion `r` with a chain in each frame."""
+    v = _source_field(data)
+    couplings = numpyro.param("r_couplings", jnp.full((1, 2), 10.0))
+    r = numpyro.sample("r", GammaField(data.power.shape, couplings, axes=(FREQUENCY,)))
+    observe(data, v + r)
+
+
+class Beliefs(NamedTuple):
+    """The settings of `anchored_field`. Variances are in the units of the data's power."""
+
+    #: (2, 2): the source's couplings in time and in frequency.
+    couplings: ArrayLike
+    #: (bins,) each: the anchor pulls v towards `rest`, below the noise, where data are indifferent.
+    pull: ArrayLike
+    rest: ArrayLike
+    #: (bins - 1,): how smooth the noise spectrum is.
+    spectrum_coupling: ArrayLike
+    #: (bins,) each: the noise spectrum's anchor, worth this many frames of pure noise.
+    spectrum_frames: ArrayLike
+    spectrum_power: ArrayLike
+    #: (bands, 1): how steady each band's noise level is.
+    level_coupling: ArrayLike
+    #: (bands, bins): overlapping weights that sum to one in each bin.
+    bands: Array
+
+
+def _anchored_source(data: Spectrogram, beliefs: Beliefs) -> Array:
+    anchor = {"anchor_shape": beliefs.pull, "anchor_rate": beliefs.pull * beliefs.rest}
+    return numpyro.sample("v", GammaField(data.power.shape, beliefs.couplings, **anchor))
+
+
+def _log_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:
+    anchor = beliefs.spectrum_frames, beliefs.spectrum_frames * beliefs.spectrum_power
+    chain = LogGammaChain(data.power.shape[1:], beliefs.spectrum_coupling, *anchor)
+    return numpyro.sample("log_spectrum", chain)
+
+
+def anchored_varying(data: Spectrogram, beliefs: Beliefs) -> None:
+    """The default: a smooth noise spectrum whose level drifts in a few broad bands."""
+    v = _anchored_source(data, beliefs)
+    log_spectrum = _log_spectrum(data, beliefs)
+    bands = numpyro.deterministic("bands", beliefs.bands)
+    # The anchors hold the levels near 1, which leaves the noise's scale to the spectrum.
+    chains = LogGammaChain((len(bands), len(data.power)), beliefs.level_coupling, 1.0, 1.0)
+    log_level = numpyro.sample("log_level", chains)
+    r = numpyro.deterministic("r", jnp.exp(log_spectrum) * jnp.exp(log_level.T @ bands))
+    observe(data, v + r)
+
+
+def anchored_stationary(data: Spectrogram, beliefs: Beliefs) -> None:
+    """The default's source under a smooth noise spectrum that never changes."""
+    v = _anchored_source(data, beliefs)
+    r = numpyro.deterministic("r", jnp.exp(_log_spectrum(data, beliefs)))
+    observe(data, v + r)
+
+
+def anchored_white(data: Spectrogram, beliefs: Beliefs) -> None:
+    """The default's source under one noise variance, anchored by all bins' anchors together."""
+    v = _anchored_source(data, beliefs)
+    frames = beliefs.spectrum_frames * data.live_bins
+    r = numpyro.sample("r", dist.InverseGamma(frames.sum(), frames @ beliefs.spectrum_power))
+    observe(data, v + r)
