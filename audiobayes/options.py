@@ -6,9 +6,6 @@ from typing import Any
 
 from audiobayes.errors import AudioBayesError
 
-PRESETS = ("default", "paper")
-METHODS = ("vb", "gibbs")
-
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
@@ -38,11 +35,11 @@ RunDefaults = dict[str, dict[str, tuple[int, int]]]
 
 def resolve_run(
     defaults: RunDefaults,
-    preset: str,
-    method: str | None,
-    chains: int | None,
-    iterations: int | None,
-    seed: int,
+    preset: str = "default",
+    method: str | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
 ) -> Run:
     require_choice("preset", preset, tuple(defaults))
     method = next(iter(defaults[preset])) if method is None else method

@@ -12,6 +12,7 @@ import numpy as np
 import audiobayes
 from audiobayes.inference import diagnostics
 from audiobayes.inference.plan import PlanLine
+from audiobayes.inference.variational import Curves
 from audiobayes.recording import Recording
 
 FORMAT_VERSION = 1
@@ -24,7 +25,7 @@ class Evidence:
     plan: Sequence[PlanLine]
     #: (chains, draws, ...). A variational fit has one draw: its centre.
     traces: dict[str, np.ndarray]
-    objective: np.ndarray | None = None
+    curves: Curves | None = None
     acceptance: dict[str, float] = field(default_factory=dict)
 
 
@@ -37,8 +38,8 @@ def stack_traces(evidence: Sequence[Evidence]) -> dict[str, np.ndarray]:
 def _diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
     if not evidence:
         return {"converged": None, "verdict": "There was nothing to fit."}
-    if objectives := [each.objective for each in evidence if each.objective is not None]:
-        return diagnostics.diagnose_objectives(objectives)
+    if fits := [each.curves for each in evidence if each.curves]:
+        return diagnostics.diagnose_fits(fits)
     acceptance = {
         site: round(min(each.acceptance[site] for each in evidence), 3)
         for site in evidence[0].acceptance

@@ -1,5 +1,7 @@
 """A Gaussian over chains: the Newton step, proposal and variational factor of a smooth curve."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,7 +17,11 @@ class ChainNormal(dist.Distribution):
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("loc", "curvature", "weights")
+    arg_constraints: ClassVar = {
+        "loc": constraints.real_vector,
+        "curvature": constraints.independent(constraints.positive, 1),
+        "weights": constraints.independent(constraints.nonnegative, 1),
+    }
 
     def __init__(self, loc: Array, curvature: Array, weights: Array) -> None:
         self.loc, self.curvature, self.weights = loc, curvature, weights

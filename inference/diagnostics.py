@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from audiobayes.inference.variational import Curves
+
 R_HAT_LIMIT = 1.05
 ESS_LIMIT = 100
 #: ArviZ's estimators need this many draws.
 _FEWEST_DRAWS = 4
-#: A fit has settled when its last stretch made less than this share of its whole climb.
-_SETTLED = 0.1
+#: A fit has settled when its outcome moved by less than this over the last stretch.
+_SETTLED = 0.01
 
 
 def _arviz() -> ModuleType:
@@ -79,19 +81,19 @@ def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
     return {"r_hat": r_hat, "ess": round(float(ess), 1)}
 
 
-def diagnose_objectives(objectives: Sequence[np.ndarray]) -> dict[str, Any]:
-    """A verdict on variational fits, from the objective's curve in each."""
-    curves = [np.asarray(each, np.float64) for each in objectives]
-    rounding = [1e-5 * np.abs(each).max() for each in curves]  # of float32 sums
-    steps = list(zip(map(np.diff, curves), rounding, strict=True))
+def diagnose_fits(fits: Sequence[Curves]) -> dict[str, Any]:
+    """A verdict on variational fits, from the worst of them."""
+    objectives = np.array([fit.objective for fit in fits], np.float64)
+    outcomes = np.array([fit.outcome for fit in fits], np.float64)
+    rounding = 1e-5 * np.abs(objectives).max(axis=1, keepdims=True)  # of float32 sums
     converged: bool | None = False
-    if any(len(each) < 3 for each in curves):
+    if objectives.shape[1] < 3:
         converged, verdict = None, "Too few iterations were run to judge the fit."
-    elif not all((each >= -slack).all() for each, slack in steps):
+    elif not (np.diff(objectives) >= -rounding).all():
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
-    elif any(each[-1] > _SETTLED * each.sum() + slack for each, slack in steps):
-        verdict = "The objective is still climbing. More iterations may change the result."
+    elif np.abs(np.diff(outcomes)[:, -1]).max() > _SETTLED:
+        verdict = "The result was still changing when the fit stopped. Try more iterations."
     else:
-        converged, verdict = True, "The objective has levelled off."
+        converged, verdict = True, "The objective never fell, and the result has settled."
     verdict += " A variational fit cannot tell whether its spread is right."
-    return {"converged": converged, "verdict": verdict, "objective": [c.tolist() for c in curves]}
+    return {"converged": converged, "verdict": verdict, "objective": objectives.tolist()}

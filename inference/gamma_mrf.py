@@ -151,13 +151,19 @@ def filter_moments(scope: Scope) -> Values:
     return {"gain": gain, "spread": gain * scope["r"], "noise": jnp.broadcast_to(scope["r"], gain.shape)}
 
 
+def _removed_amplitude(scope: Scope) -> Array:
+    """The RMS of what the filter removes, over that of the input."""
+    power = scope.args[0].live * scope["power"]
+    return jnp.sqrt((_shares(scope)[1] ** 2 * power).sum() / power.sum())
+
+
 def traced(scope: Scope) -> Values:
     """Averages over the observed cells, and any couplings that are being learned."""
-    live, (_, rest) = scope.args[0].live, _shares(scope)
+    live = scope.args[0].live
     learned = {name: scope[name] for name in scope.values if name.endswith("_couplings")}
     return learned | {
         "noise_db": 10 * jnp.log10((live * scope["r"]).sum() / live.sum()),
-        "removed_share": (live * rest**2 * scope["power"]).sum() / (live * scope["power"]).sum(),
+        "removed_amplitude": _removed_amplitude(scope),
         "log_likelihood": scope.log_terms()["power"].sum() / live.sum(),
     }
 
@@ -202,7 +208,7 @@ def scheme(model: Model, penalty: float = 0.0) -> Scheme:
         for site in _NOISE_SITES[model]
     ]
     steps = (noise[0], field, field, noise[-1], field, field)
-    return Scheme(model, steps, partial(_objective, penalty))
+    return Scheme(model, steps, partial(_objective, penalty), _removed_amplitude)
 
 
 def start_factors(values: Values) -> Laws:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
@@ -26,52 +27,90 @@ class Step:
 
 @dataclass(frozen=True)
 class Scheme:
-    """One iteration of a variational fit, and the objective that it climbs."""
+    """One iteration of a variational fit, and the objective that it climbs.
+
+    `outcome` sums up the result in one number of about unit size. The fit has settled when that
+    stops moving, which can be long before the objective does.
+    """
 
     model: Model
     steps: tuple[Step, ...]
     objective: Callable[[Scope, Laws], Array]
+    outcome: Callable[[Scope], Array]
+
+
+class Curves(NamedTuple):
+    """A scheme's two measures at evenly spaced iterations, the last among them."""
+
+    objective: Array
+    outcome: Array
 
 
 class Fit(NamedTuple):
     factors: Laws
-    #: The objective at evenly spaced iterations, the last among them.
-    objective: Array
+    centres: Values
+    curves: Curves
 
 
-def centres(factors: Laws) -> Values:
-    """Each factor's mean, or 1/E[1/x] for an inverse Gamma: what conjugate steps plug in."""
-    return {
-        name: keep_in_range(law.rate / law.concentration)
-        if isinstance(law, dist.InverseGamma)
-        else law.mean
-        for name, law in factors.items()
-    }
+def centre(factor: dist.Distribution) -> Array:
+    """The factor's mean, or 1/E[1/x] for an inverse Gamma: what conjugate steps plug in."""
+    if isinstance(factor, dist.InverseGamma):
+        return keep_in_range(factor.rate / factor.concentration)
+    return factor.mean
 
 
-@partial(jax.jit, static_argnames=("scheme", "iterations", "stride"))
+# Factors cross loops and jit as dicts of their arguments. NumPyro flattens a distribution in an
+# order that changes with each process, so the compilation cache would never be hit.
+_Families = tuple[tuple[str, type], ...]
+_Arguments = dict[str, Values]
+
+
+def _unpack(families: _Families, arguments: _Arguments) -> Laws:
+    return {site: family(**arguments[site]) for site, family in families}
+
+
 def fit(scheme: Scheme, args: tuple[Any, ...], start: Laws, iterations: int, stride: int = 1) -> Fit:
     """Iterate from `start`, whose factors have the families and shapes that the steps return.
 
     The objective can cost as much as an iteration, so it is evaluated only once in `stride`.
     New data of the same shapes reuses the compiled program.
     """
+    families = tuple((site, type(factor)) for site, factor in start.items())
+    arguments = {site: factor.get_args() for site, factor in start.items()}
+    (arguments, centres), curves = _iterate(scheme, families, iterations, stride, args, arguments)
+    return Fit(_unpack(families, arguments), centres, curves)
 
-    def scope_of(factors: Laws) -> Scope:
-        return Scope.of(scheme.model, args, centres(factors))
 
-    def iterate(_: Array, factors: Laws) -> Laws:
+#: The centres travel beside the factors, so JAX can drop the factors if nothing reads them.
+_State = tuple[_Arguments, Values]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _iterate(
+    scheme: Scheme,
+    families: _Families,
+    iterations: int,
+    stride: int,
+    args: tuple[Any, ...],
+    start: _Arguments,
+) -> tuple[_State, Curves]:
+    def measure(state: _State) -> Curves:
+        scope = Scope.of(scheme.model, args, state[1])
+        return Curves(scheme.objective(scope, _unpack(families, state[0])), scheme.outcome(scope))
+
+    def iteration(state: _State, measured: Array) -> tuple[_State, Curves]:
+        factors, centres = _unpack(families, state[0]), dict(state[1])
         for step in scheme.steps:
-            factors = factors | {step.site: step.factor(scope_of(factors), factors)}
-        return factors
+            factors[step.site] = step.factor(Scope.of(scheme.model, args, centres), factors)
+            centres[step.site] = centre(factors[step.site])
+        state = {site: factor.get_args() for site, factor in factors.items()}, centres
+        return state, lax.cond(measured, measure, lambda _: Curves(*jnp.zeros(2)), state)
 
-    def stretch(factors: Laws, length: Array) -> tuple[Laws, Array]:
-        factors = lax.fori_loop(0, length, iterate, factors)
-        return factors, scheme.objective(scope_of(factors), factors)
-
-    lengths = [min(stride, left) for left in range(iterations, 0, -stride)]
+    centres = {site: centre(factor) for site, factor in _unpack(families, start).items()}
+    measured = np.arange(iterations)[::-1] % stride == 0
     with jax.default_matmul_precision("highest"):
-        return Fit(*lax.scan(stretch, start, jnp.array(lengths)))
+        state, curves = lax.scan(iteration, (start, centres), measured)
+    return state, jax.tree.map(lambda curve: curve[measured], curves)
 
 
 def as_guide(factors: Laws) -> Model:

@@ -40,7 +40,8 @@ def pair_potential(a1: Array, a2: Array, v1: Array, v2: Array) -> Array:
     """The log density of log v2 given v1, with the link between them summed out."""
     log_beta = gammaln(a1) + gammaln(a2) - gammaln(a1 + a2)
     constant = a1 * jnp.log(a1) + a2 * jnp.log(a2) - log_beta
-    return constant + a2 * jnp.log(v1) + a1 * jnp.log(v2) - (a1 + a2) * jnp.log(a1 * v2 + a2 * v1)
+    ratio = v2 / v1
+    return constant + a1 * jnp.log(ratio) - (a1 + a2) * jnp.log(a1 * ratio + a2)
 
 
 class GammaField(dist.Distribution):

@@ -9,14 +9,11 @@ import numpy as np
 from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.denoising import findings, setups
 from audiobayes.denoising.fitting import Posterior, fit_chunk
-from audiobayes.denoising.front_end import Analysis, analyse
+from audiobayes.denoising.front_end import Analysis, Grid, analyse
 from audiobayes.denoising.options import Options, read_noise_sample
 from audiobayes.recording import Recording
 from audiobayes.summary import Evidence, build_summary
-from audiobayes.transforms import MDCT, STFT
 
-_HOP_SECONDS = 0.032
-_PAPER_BINS = 512
 _CHUNK_FRAMES = (64, 128, 256, 384, 512)
 #: With fewer live frames or bins than this, noise cannot be told from the rest.
 _FEWEST_FRAMES, _FEWEST_BINS = 8, 4
@@ -33,8 +30,8 @@ class Denoiser:
         self.started = time.perf_counter()
         self.as_published = options.run.preset == "paper"
         rate = recording.rate
-        self.transform = MDCT(_PAPER_BINS) if self.as_published else STFT.lasting(_HOP_SECONDS, rate)
-        self.hertz = self.transform.frequencies(rate)
+        self.grid = Grid.as_published(rate) if self.as_published else Grid.default(rate)
+        self.transform = self.grid.transform
         self.chunking = Chunking(self.transform.hop, _CHUNK_FRAMES, overlap_frames=32)
         sample = read_noise_sample(options, recording)
         self.profile = self._profile(*sample) if sample else None
@@ -43,14 +40,13 @@ class Denoiser:
         self.variances: list[np.ndarray] = []
 
     def _profile(self, sample: np.ndarray, rate: int) -> setups.NoiseProfile | None:
-        transform = STFT.lasting(_HOP_SECONDS, rate)
-        analysis = analyse(sample, rate, transform, dehum=True)
+        analysis = analyse(sample, Grid.default(rate), dehum=True)
         if analysis is None or not analysis.live_frames.any():
             return None
         power = analysis.power[analysis.live_frames]
         # At a given density per Hz, a coefficient's power grows with the sample rate.
         own = power.mean(axis=0) * self.recording.rate / rate
-        spectrum = np.interp(self.hertz, transform.frequencies(rate), own, right=np.nan)
+        spectrum = np.interp(self.grid.hertz, analysis.grid.hertz, own, right=np.nan)
         return setups.NoiseProfile(analysis.scale, spectrum, len(power))
 
     def stems(self) -> Iterator[Stems]:
@@ -59,8 +55,8 @@ class Denoiser:
     def _split(self, chunk: Chunk) -> Stems:
         hop, samples = self.transform.hop, chunk.audio.shape[1]
         noise = np.zeros_like(chunk.audio)
-        variance = np.zeros((self.transform.frames(samples), len(self.hertz)), np.float32)
-        analysis = analyse(chunk.audio, self.recording.rate, self.transform, not self.as_published)
+        variance = np.zeros((self.transform.frames(samples), len(self.grid.widths)), np.float32)
+        analysis = analyse(chunk.audio, self.grid, not self.as_published)
         if analysis:
             if analysis.hum:
                 noise += analysis.hum.wave
@@ -68,7 +64,7 @@ class Denoiser:
                 self.findings.add_hum(analysis.hum, analysis.scale, slice(first * hop, stop * hop))
             if analysis.live_frames.sum() >= _FEWEST_FRAMES and analysis.live_bins.sum() >= _FEWEST_BINS:
                 removed, variance = self._filter(chunk, analysis)
-                noise += self.transform.inverse(removed * analysis.coefficients, samples)
+                noise += self.transform.inverse(self.grid.spread(removed) * analysis.coefficients, samples)
             noise *= analysis.sounding * (analysis.scale * self.options.removed_share)
         if self.keep_variance:
             scale = analysis.scale if analysis else 0.0
@@ -84,7 +80,7 @@ class Denoiser:
             setup = setups.paper_setup(analysis, padded, options.noise)
         else:
             temper = setups.SPEECH if options.speech else setups.CAREFUL
-            setup = setups.default_setup(analysis, padded, self.hertz, options.noise, temper, self.profile)
+            setup = setups.default_setup(analysis, padded, options.noise, temper, self.profile)
         return fit_chunk(setup, options.run, chunk.index, frames)
 
     def _filter(self, chunk: Chunk, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
@@ -95,12 +91,9 @@ class Denoiser:
         trusted = 1.0 if unguarded else findings.trust(analysis, posterior.noise)
         live, own = analysis.live, chunk.own_frames
         removed, variance = live * (1 - posterior.gain), live * posterior.variance
-        kept_energy, removed_energy = (
-            np.einsum("tk,tk,tk->t", share[own], share[own], analysis.power[own])
-            for share in (1 - removed, removed)
-        )
+        cells = (1 - removed) ** 2 * analysis.power, removed**2 * analysis.power, variance
+        energies = np.stack(cells)[:, own] @ self.grid.widths.astype(np.float32)
         first = chunk.start // self.transform.hop + own.start
-        energies = kept_energy, removed_energy, variance[own].sum(axis=1)
         self.findings.add_frames(first, analysis.scale, energies, trusted)
         return trusted * removed, variance
 

@@ -23,7 +23,8 @@ def trust(analysis: Analysis, noise: np.ndarray) -> float:
     Real noise shows as a floor: in some bands, patch after patch has just the noise's power. The
     model also finds "noise" under dense clean music, but there nothing lies on it.
     """
-    ratio = analysis.live_part(analysis.power / noise)
+    widths = analysis.grid.widths * analysis.live_bins
+    ratio = np.repeat((analysis.power / noise)[analysis.live_frames], widths, axis=1)
     rows, columns = max(1, len(ratio) // _PATCH_FRAMES), max(1, ratio.shape[1] // _PATCH_BINS)
     cut = ratio[: rows * _PATCH_FRAMES, : columns * _PATCH_BINS]
     patches = cut.reshape(rows, -1, cut.shape[1]).mean(1).reshape(rows, columns, -1).mean(2)
@@ -55,10 +56,10 @@ class Findings:
         self,
         first: int,
         scale: float,
-        energies: tuple[np.ndarray, np.ndarray, np.ndarray],
+        energies: np.ndarray,
         trusted: float,
     ) -> None:
-        """`energies` holds, for each frame from `first` on, those kept, removed and uncertain."""
+        """`energies` is (3, frames from `first` on): those kept, removed and uncertain."""
         kept, removed, error = energies
         logs = np.log([(kept + error).sum() + 1e-30, (removed + error).sum() + 1e-30])
         self.log_signal, self.log_noise = np.logaddexp(

@@ -16,7 +16,7 @@ from audiobayes.options import Run
 from audiobayes.summary import Evidence
 
 #: Points on the objective's curve.
-_CHECKPOINTS = 5
+_CHECKPOINTS = 4
 #: The paper drops half of its sweeps, while the couplings settle. The default starts from VB.
 _WARMUP_SHARE = {"default": 0.25, "paper": 0.5}
 _START_ITERATIONS = {"default": 20, "paper": 1}
@@ -38,11 +38,11 @@ class Posterior:
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve(
     scheme: variational.Scheme, iterations: int, args: tuple[Any, ...], start: Values
-) -> tuple[Values, Values, jax.Array]:
+) -> tuple[Values, Values, variational.Curves]:
     stride = -(-iterations // _CHECKPOINTS)
     fit = variational.fit(scheme, args, gamma_mrf.start_factors(start), iterations, stride)
-    scope = Scope.of(scheme.model, args, variational.centres(fit.factors))
-    return gamma_mrf.filter_moments(scope), gamma_mrf.traced(scope), fit.objective
+    scope = Scope.of(scheme.model, args, fit.centres)
+    return gamma_mrf.filter_moments(scope), gamma_mrf.traced(scope), fit.curves
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
@@ -73,14 +73,14 @@ def fit_chunk(setup: Setup, run: Run, index: int, frames: int) -> Posterior:
     """The posterior of the first `frames` frames of chunk number `index`."""
     scheme = gamma_mrf.scheme(setup.model, setup.penalty)
     if run.method == "vb":
-        moments, centre, objective = jax.device_get(
+        moments, centre, curves = jax.device_get(
             _solve(scheme, run.iterations, setup.args, setup.start)
         )
         variance = moments["spread"]
         evidence = Evidence(
             plan=[PlanLine(site, "VB", "a factor of the guide") for site in setup.start],
             traces={name: value[None, None] for name, value in centre.items()},
-            objective=objective,
+            curves=curves,
         )
     else:
         plan = make_plan(setup.model, gamma_mrf.sampler(setup.model), setup.args, check=False)

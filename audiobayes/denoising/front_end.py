@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from audiobayes.denoising.hum import Hum, find_hum
-from audiobayes.transforms import Transform
+from audiobayes.transforms import MDCT, STFT, Transform
 
+_HOP_SECONDS = 0.032
+_FINE_HZ, _POOLED_BINS = 8000, 8
 #: Relative to the chunk's mean power. Digital silence and the band above a low-pass filter say
 #: nothing about the noise, and would drag its estimate down.
 _EMPTY_FRAME, _EMPTY_BIN = 1e-7, 1e-5
@@ -14,14 +16,47 @@ _SILENCE_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
+class Grid:
+    """A transform, and the bins that a model sees: runs of the transform's own, `widths` long."""
+
+    transform: Transform
+    rate: int
+    widths: np.ndarray
+
+    @classmethod
+    def as_published(cls, rate: int) -> "Grid":
+        return cls(MDCT(512), rate, np.ones(512, int))
+
+    @classmethod
+    def default(cls, rate: int) -> "Grid":
+        """The ear resolves no fine detail in the treble, so pooling it saves work at high rates."""
+        transform = STFT.lasting(_HOP_SECONDS, rate)
+        fine = int((transform.frequencies(rate) <= _FINE_HZ).sum())
+        starts = np.r_[:fine, fine : transform.hop + 1 : _POOLED_BINS]
+        return cls(transform, rate, np.diff(starts, append=transform.hop + 1))
+
+    @property
+    def hertz(self) -> np.ndarray:
+        return self.pool(self.transform.frequencies(self.rate))
+
+    def pool(self, cells: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(cells, np.cumsum(self.widths) - self.widths, axis=-1)
+        return sums / self.widths.astype(cells.dtype)
+
+    def spread(self, pooled: np.ndarray) -> np.ndarray:
+        return np.repeat(pooled, self.widths, axis=-1)
+
+
+@dataclass(frozen=True)
 class Analysis:
     """A chunk divided by `scale`, less its offset and its hum."""
 
+    grid: Grid
     scale: float
     #: (samples,): False in digital silence.
     sounding: np.ndarray
     hum: Hum | None
-    #: (channels, frames, bins)
+    #: (channels, frames, the transform's bins)
     coefficients: np.ndarray
     #: (frames, bins): the mean over channels. One gain serves them all, whatever their phases.
     power: np.ndarray
@@ -45,9 +80,9 @@ def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
     return sounding
 
 
-def analyse(audio: np.ndarray, rate: int, transform: Transform, dehum: bool) -> Analysis | None:
+def analyse(audio: np.ndarray, grid: Grid, dehum: bool) -> Analysis | None:
     """None if the audio is silent or constant."""
-    sounding = _sounding(audio, rate)
+    sounding = _sounding(audio, grid.rate)
     peak = max(audio.max(), -audio.min())
     if not peak:
         return None
@@ -58,10 +93,10 @@ def analyse(audio: np.ndarray, rate: int, transform: Transform, dehum: bool) -> 
     if level < 1e-12:
         return None
     audio = (audio / level).astype(np.float32)
-    hum = find_hum(audio, sounding, rate) if dehum else None
-    coefficients = transform.forward(audio - hum.wave if hum else audio)
-    power = (np.abs(coefficients) ** 2).mean(axis=0) + np.float32(1e-10)
+    hum = find_hum(audio, sounding, grid.rate) if dehum else None
+    coefficients = grid.transform.forward(audio - hum.wave if hum else audio)
+    power = grid.pool((np.abs(coefficients) ** 2).mean(axis=0)) + np.float32(1e-10)
     live_frames = power.mean(axis=1) > max(_EMPTY_FRAME * power.mean(), 1e-9)
     spectrum = power[live_frames].sum(axis=0)
     live_bins = spectrum > _EMPTY_BIN * spectrum.mean()
-    return Analysis(float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins)
+    return Analysis(grid, float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins)

@@ -21,8 +21,11 @@ _HIGHEST_HZ = 5000
 #: Frames last twice this: five periods of 50 Hz and six of 60, so harmonics do not mix.
 _HOP_SECONDS = 0.05
 _FEWEST_FRAMES = 24
-#: How far a line must stand above its surroundings, in power, to prove hum and to join it.
-_PROOF, _MEMBER = 4.0, 1.5
+#: How far a line must stand above its surroundings, in power, to count as evidence of hum, and
+#: to join hum that other lines have proved.
+_CLEAR, _MEMBER = 4.0, 1.5
+#: The clear lines' excesses over `_CLEAR` must multiply to this. Drum loops reach about 2.
+_PROOF = 3.0
 #: The spread, per frame, of the phase's second difference and of the log gain's first.
 _PHASE_WANDER, _GAIN_WANDER = 2e-3, 1e-2
 
@@ -53,8 +56,9 @@ class _Frames:
         """(2 hop, 2 harmonics): windowed cosines and negated sines, interleaved."""
         offsets = np.arange(-self.hop, self.hop)[:, None]
         window = np.cos(np.pi * offsets / (2 * self.hop)) ** 2
-        waves = window * np.exp(-2j * np.pi * offsets * hertz / self.rate)
-        return waves.astype(np.complex64).view(np.float32)
+        angles = (-2 * np.pi / self.rate * offsets * hertz).astype(np.float32)
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(angles), -1)
+        return waves * window.astype(np.float32)
 
     def read(self, hertz: np.ndarray) -> np.ndarray:
         """(channels, frames, harmonics): complex amplitudes, with the carriers' phase taken out."""
@@ -84,14 +88,18 @@ class _Frames:
         It is set against the highest peak on its quieter side. A note may lie on one side, while
         a sequenced loop makes a comb of lines on both.
         """
-        size, step = 4096, self.rate / self.hop / 4096
-        spectra = fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1)
+        size, group = 4096, 16
+        step = self.rate / self.hop / size
+        spectra = fft.fftshift(fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1), 1)
         power = (np.abs(spectra) ** 2).sum(0)
-        columns, centre = np.arange(power.shape[1]), np.round(offsets / step).astype(int)
-        nearest = max(0.5, 2 / (self.whole.sum() * _HOP_SECONDS))
-        side = np.arange(round(nearest / step), round(4.5 / step), 4)[:, None, None]
-        peaks = [power[(centre + sign * side) % size, columns].max(0) for sign in (-1, 1)]
-        return power[centre % size, columns] / (np.minimum(*peaks) + 1e-30)
+        columns, centre = np.arange(power.shape[1]), size // 2 + np.round(offsets / step).astype(int)
+        # A side is 4 Hz wide, and starts past the line's own main lobe.
+        gap = round(max(0.55, 2 / (self.whole.sum() * _HOP_SECONDS)) / (step * group))
+        width = round(4 / (step * group))
+        grouped = np.pad(power.reshape(size // group, group, -1).max(1), ((width, width), (0, 0)))
+        peaks = sliding_window_view(grouped, width, axis=0).max(-1)
+        below, above = (peaks[centre // group + at, columns] for at in (1 - gap, width + gap))
+        return power[centre, columns] / (np.minimum(below, above) + 1e-30)
 
 
 def _detect(frames: _Frames) -> float | None:
@@ -104,10 +112,13 @@ def _detect(frames: _Frames) -> float | None:
         heights = frames.prominence(amplitudes, frames.weights(amplitudes), np.outer(shifts, orders))
         scores = np.log(np.maximum(heights / _MEMBER, 1)).sum(1)
         at = scores.argmax()
-        lines = orders[heights[at] > _PROOF]
+        clear = heights[at] > _CLEAR
+        if np.prod(heights[at, clear] / _CLEAR) < _PROOF:
+            continue
+        lines = orders[clear]
         # A tone that lasts the whole chunk may sit on the grid by chance, but it has lines only at
         # multiples of its own pitch. Rectified hum has them at multiples of two.
-        is_hum = len(lines) and np.gcd.reduce(lines) <= 2 and (lines[0] <= 3 or len(lines) >= 4)
+        is_hum = np.gcd.reduce(lines) <= 2 and (lines[0] <= 3 or len(lines) >= 4)
         if is_hum and scores[at] > best_score:
             best_score, best = scores[at], float(mains + shifts[at])
     return best
@@ -132,7 +143,7 @@ def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndar
         course = np.exp(log_gain[:, None] + 1j * np.outer(phase, orders))
         aligned = observed * course.conj()
         heights = frames.prominence(aligned, weights, np.zeros((1, len(orders))))[0]
-        kept = (heights > _PROOF) | ((heights > _MEMBER) & (orders <= highest))
+        kept = (heights > _CLEAR) | ((heights > _MEMBER) & (orders <= highest))
         fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
         fitted = (kept * fixed)[:, None] * course
         counted = 2 * weights * (orders <= highest)

@@ -103,13 +103,13 @@ def denoise(
         np.concatenate([piece[name] for piece in pieces], 1, dtype=dtype).reshape(np.shape(audio))
         for name in ("clean", "noise")
     )
-    variance = np.concatenate(denoiser.variances)
+    variance = denoiser.grid.spread(np.concatenate(denoiser.variances))
     return DenoiseResult(
         clean=clean,
         noise=removed,
         variance=variance,
         times=np.arange(len(variance)) * denoiser.transform.hop / recording.rate,
-        frequencies=denoiser.hertz,
+        frequencies=denoiser.transform.frequencies(recording.rate),
         summary=denoiser.summary(),
         _traces=stack_traces(denoiser.evidence),
     )

@@ -51,11 +51,11 @@ class Options:
 
 def resolve_options(
     *,
-    noise: str,
-    noise_clip: Any,
-    noise_span: Any,
-    speech: bool,
-    max_reduction: float | None,
+    noise: str = "auto",
+    noise_clip: Any = None,
+    noise_span: Any = None,
+    speech: bool = False,
+    max_reduction: float | None = None,
     **run_options: Any,
 ) -> Options:
     run = resolve_run(_RUNS, **run_options)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import gammaincinv
 
 from audiobayes.denoising.front_end import Analysis
 from audiobayes.inference.scope import Model
@@ -72,9 +73,10 @@ def _quantile(rows: np.ndarray, share: float) -> np.ndarray:
     return np.sort(np.ascontiguousarray(rows))[:, round(share * (rows.shape[1] - 1))]
 
 
-def _noise_floor(power: np.ndarray, width: int) -> np.ndarray:
-    # The lowest tenth of pure noise's power lies under 0.105 of its mean.
-    return _running(_quantile(power.T, 0.1) / np.float32(0.105), width, np.median)
+def _noise_floor(power: np.ndarray, pooled: np.ndarray, width: int) -> np.ndarray:
+    """Each bin's mean if its quietest tenth is pure noise, whose power is Gamma(`pooled`)."""
+    tenth = (gammaincinv(pooled, 0.1) / pooled).astype(np.float32)
+    return _running(_quantile(power.T, 0.1) / tenth, width, np.median)
 
 
 def _noise_level(power: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -113,7 +115,6 @@ def _level_bands(hertz: np.ndarray, live: np.ndarray) -> np.ndarray:
 def default_setup(
     analysis: Analysis,
     frames: int,
-    hertz: np.ndarray,
     noise: str,
     temper: Temper,
     profile: NoiseProfile | None,
@@ -121,10 +122,11 @@ def default_setup(
     """The anchored field, on a spectrogram padded to `frames`."""
     data = _spectrogram(analysis, frames, parts=2)
     power = analysis.live_part(analysis.power)
-    floor, level = _noise_floor(power, temper.start_width), np.ones(len(power), np.float32)
+    hertz, pooled = analysis.grid.hertz, analysis.grid.widths[analysis.live_bins]
+    floor, level = _noise_floor(power, pooled, temper.start_width), np.ones(len(power), np.float32)
     if noise == "varying":
         level = _noise_level(power, floor)
-        floor = _noise_floor(power / level[:, None], temper.start_width)
+        floor = _noise_floor(power / level[:, None], pooled, temper.start_width)
     floor, level = _filled(floor, analysis.live_bins), _filled(level, np.asarray(data.live_frames))
 
     # Blind, the spectrum's anchor only keeps it from sinking without end.

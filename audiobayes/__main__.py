@@ -1,0 +1,3 @@
+from audiobayes.cli import main
+
+raise SystemExit(main())

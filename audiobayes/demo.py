@@ -1,0 +1,35 @@
+"""`audiobayes demo`: spoil a bundled recording with known noise, clean it, and score the result."""
+
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from audiobayes import compilation, outputs, samples
+from audiobayes.denoising.command import file_job
+from audiobayes.denoising.options import resolve_options
+from audiobayes.files import write_job
+from audiobayes.recording import from_file
+
+
+def run(output: Path) -> None:
+    voice = samples.load("speech")
+    noises = [
+        (samples.load("vinyl"), 15),
+        (np.random.default_rng(0).normal(size=len(voice)), 8),
+        (samples.mains_hum(len(voice), samples.RATE, wander=0.02), 10),
+    ]
+    noisy = voice + np.sum([samples.at_snr(noise, voice, snr) for noise, snr in noises], axis=0)
+    job = file_job(resolve_options())
+    outputs.check_destinations([output], [*job.file_names, "noisy.wav"], [])
+    compilation.use_disk_cache()
+    print("Cleaning a voice under recorded crackle, and added hiss and mains hum.", flush=True)
+    with outputs.staged(output) as stage:
+        soundfile.write(stage / "noisy.wav", noisy, samples.RATE)
+        lines = write_job(job, from_file(stage / "noisy.wav"), stage, quiet=False)
+    before, after = (
+        samples.snr_db(voice, soundfile.read(output / name)[0]) for name in ("noisy.wav", "clean.wav")
+    )
+    print(*lines, sep="\n")
+    print(f"True SNR: {before:.1f} dB before, {after:.1f} dB after, a gain of {after - before:.1f} dB.")
+    print(f"Listen to {output / 'noisy.wav'}, then to {output / 'clean.wav'}.")
