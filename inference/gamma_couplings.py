@@ -43,11 +43,6 @@ def _require_chains(field: GammaField) -> None:
         raise ValueError("Only chains have a likelihood: use contrastive divergence on a lattice.")
 
 
-def draw_links(key: Array, field: GammaField, v: Array) -> Links:
-    laws = field.links(v)
-    return {axis: variates.draw(jax.random.fold_in(key, axis), laws[axis]) for axis in laws}
-
-
 def _statistics(field: GammaField, v: Array, links: Links, live: ArrayLike = True) -> Array:
     """The mean of 1 + log y - y over each coupling's edges, y = z/v: the sufficient statistics."""
     rows = []
@@ -153,32 +148,37 @@ def score_matching(field: GammaField, v: Array, links: Links | None = None) -> A
 
 
 def _cd_step(
-    key: Array, field: GammaField, v: Array, links: Links, gain: Array, count: ArrayLike = 0.0
+    key: Array, field: GammaField, v: Array, links: Links, gain: Array, behind: Array | None = None
 ) -> Array:
     """log a += gain · a · (statistics of the data - those of a one-step reconstruction).
 
-    A `count` above 0 says that v is latent behind coefficients s, which are redrawn first.
+    `behind` marks the cells that are latent behind a real coefficient s, which is redrawn first.
     """
-    s_key, v_key, z_key = jax.random.split(key, 3)
-    energy, live = jnp.zeros(()), jnp.array(True)
-    if jnp.ndim(count):
-        live = jnp.asarray(count) > 0
-        energy = live * v * jnp.exp(variates.log_gamma(s_key, jnp.where(live, count, 1.0)))  # d|s|²
-    again = variates.draw(v_key, given_links(field, links, count, energy))
-    reconstructed = _statistics(field, again, draw_links(z_key, field, again), live)
-    change = gain * field.couplings * (_statistics(field, v, links, live) - reconstructed)
-    return jnp.clip(field.couplings * jnp.exp(jnp.clip(change, -0.3, 0.3)), _LOOSEST, _TIGHTEST)
+    s_key, v_key, *link_keys = jax.random.split(key, 2 + len(links))
+    if behind is None:
+        live, conditional = jnp.array(True), given_links(field, links)
+    else:
+        energy = behind * v * jax.random.normal(s_key, v.shape) ** 2 / 2
+        live, conditional = behind, given_links(field, links, behind / 2, energy)
+    new_v = variates.move(v_key, conditional, v)
+    new_links = {
+        axis: variates.move(link_key, law, links[axis])
+        for link_key, (axis, law) in zip(link_keys, field.links(new_v).items(), strict=True)
+    }
+    gap = _statistics(field, v, links, live) - _statistics(field, new_v, new_links, live)
+    change = jnp.clip(gain * field.couplings * gap, -0.3, 0.3)
+    return jnp.clip(field.couplings * jnp.exp(change), _LOOSEST, _TIGHTEST)
 
 
-def latent_cd_step(key: Array, field: GammaField, v: Array, count: Array, gain: Array) -> Array:
-    """One step of contrastive divergence from a posterior draw of v. `count` is d in each cell."""
+def latent_cd_step(key: Array, field: GammaField, v: Array, live: Array, gain: Array) -> Array:
+    """One step of contrastive divergence, from a draw of v given real coefficients where `live`."""
     link_key, step_key = jax.random.split(key)
-    return _cd_step(step_key, field, v, draw_links(link_key, field, v), gain, count)
+    return _cd_step(step_key, field, v, variates.draw(link_key, field.links(v)), gain, live)
 
 
 def mcem_step(key: Array, field: GammaField, v: Array, live: Array) -> Array:
     """One M step from a single posterior draw, which is enough on a spectrogram."""
-    return _chain_maximum(_statistics(field, v, draw_links(key, field, v), live))
+    return _chain_maximum(_statistics(field, v, variates.draw(key, field.links(v)), live))
 
 
 def _settled(path: Array) -> Array:
@@ -195,7 +195,7 @@ def contrastive_divergence(
     def step(couplings: Array, index: Array) -> tuple[Array, Array]:
         link_key, step_key = jax.random.split(jax.random.fold_in(key, index))
         now = _recoupled(field, couplings)
-        seen = draw_links(link_key, now, v) if links is None else links
+        seen = variates.draw(link_key, now.links(v)) if links is None else links
         couplings = _cd_step(step_key, now, v, seen, 1.5 / jnp.sqrt(1 + index / 200))
         return couplings, couplings
 
@@ -205,7 +205,7 @@ def contrastive_divergence(
 def _posterior_sweep(key: Array, field: GammaField, v: Array, s: Array) -> tuple[Array, Links]:
     """z | v, then v | z, s, for real coefficients s."""
     link_key, v_key = jax.random.split(key)
-    links = draw_links(link_key, field, v)
+    links = variates.draw(link_key, field.links(v))
     return variates.move(v_key, given_links(field, links, 0.5, s**2 / 2), v), links
 
 
@@ -218,7 +218,7 @@ def latent_cd(key: Array, field: GammaField, s: Array, steps: int = 4000) -> Arr
         now = _recoupled(field, state[0])
         v, links = _posterior_sweep(sweep_key, now, state[1], s)
         gain = 1.5 / jnp.sqrt(1 + index / 1000)
-        couplings = _cd_step(step_key, now, v, links, gain, jnp.full(s.shape, 0.5))
+        couplings = _cd_step(step_key, now, v, links, gain, jnp.ones(s.shape, bool))
         return (couplings, v), couplings
 
     start = field.couplings, variates.keep_in_range(s**2)

@@ -63,7 +63,7 @@ def _variance_given_source(site: str, scope: Scope, auxiliary: Values) -> dist.I
     """A field's cell: IG(Σ a + d, Σ a z + d|s|²). One variance: IG(α + Σ d, β + Σ d|s|²)."""
     own = auxiliary["s"] if site == "v" else _observed(scope) - auxiliary["s"]
     count = _weights(scope)
-    energy, prior = count * (own**2).sum(0), scope.prior(site)
+    energy, prior = count * sum(own**2), scope.prior(site)  # faster than a reduction
     if isinstance(prior, GammaField):
         links = {axis: auxiliary[f"{site} {axis}"] for axis in prior.axes}
         return given_links(prior, links, count, energy)
@@ -123,7 +123,7 @@ def _chain_factor(site: str, penalty: float, scope: Scope, factors: Laws) -> Cha
 
 def _step_size(scope: Scope) -> Laws:
     # Full steps suit a stiff chain, but are nearly always rejected in a loose one.
-    return {"step": dist.LogUniform(0.03, 1.0)}
+    return {"step": dist.LogUniform(0.1, 1.0)}
 
 
 def _chain_proposal(site: str, scope: Scope, auxiliary: Values) -> ChainNormal:
@@ -170,7 +170,7 @@ def traced(scope: Scope) -> Values:
 
 def _learn_source(key: Array, scope: Scope, sweep: Array) -> Array:
     gain = 20 / jnp.sqrt(1 + sweep / 25)
-    return gamma_couplings.latent_cd_step(key, scope.prior("v"), scope["v"], _weights(scope), gain)
+    return gamma_couplings.latent_cd_step(key, scope.prior("v"), scope["v"], scope.args[0].live, gain)
 
 
 def _learn_chains(key: Array, scope: Scope, sweep: Array) -> Array:

@@ -83,13 +83,12 @@ class BlockKernel(MCMCKernel):
         return sweep(state)
 
     def _sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
-        next_key, key = jax.random.split(state.rng_key)
-        keys = (jax.random.fold_in(key, index) for index in range(2**31))
         scope, sampler = Scope.of(self.model, args, state.values), self.plan.sampler
+        uses = sum(1 + len(block.updates) for block in sampler.blocks) + len(sampler.learners)
+        keys = iter(jax.random.split(state.rng_key, uses + 1))
         accepted = {}
         for block in sampler.blocks:
-            laws = block.auxiliaries(scope)
-            auxiliary = {name: variates.draw(next(keys), law) for name, law in laws.items()}
+            auxiliary = variates.draw(next(keys), block.auxiliaries(scope))
             for update in block.updates:
                 site = update.site
                 if update.exact:
@@ -113,7 +112,7 @@ class BlockKernel(MCMCKernel):
             mean=mean,
             variance=variance,
             acceptance={s: old + weight * (accepted[s] - old) for s, old in state.acceptance.items()},
-            rng_key=next_key,
+            rng_key=next(keys),
             sweep=state.sweep + 1,
         )
 
@@ -127,7 +126,7 @@ def _metropolis(
 ) -> tuple[Array, Array]:
     draw_key, accept_key = jax.random.split(key)
     site, forward = update.site, update.proposal(old, auxiliary)
-    new = old.with_values({site: variates.draw(draw_key, forward)})
+    new = old.with_values(variates.draw(draw_key, {site: forward}))
     backward = update.proposal(new, auxiliary)
     hastings = jnp.sum(backward.log_prob(old[site]) - forward.log_prob(new[site]))
     # A NaN ratio compares false, and so rejects.

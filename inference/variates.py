@@ -4,18 +4,21 @@
 infinities far from the mean. docs/benchmarks.md has the timings.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-#: Maps a key and an array of parameters to candidates, and to whether each one is accepted.
-_Proposer = Callable[[Array, Array], tuple[Array, Array]]
+_Name = TypeVar("_Name", str, int)
+#: Maps a key and an array of parameters to candidates, with NaN for each one that it rejects.
+_Proposer = Callable[[Array, Array], Array]
 
 
 def keep_in_range(positive: Array) -> Array:
@@ -24,35 +27,46 @@ def keep_in_range(positive: Array) -> Array:
     return jnp.clip(positive, floor, 1 / floor)
 
 
-def _until_accepted(propose: _Proposer, key: Array, parameter: Array) -> Array:
-    """Rejection sampling, in rounds over the whole array. NaN parameters give NaN."""
+def fast_key(seed: ArrayLike) -> Array:
+    """A key whose bits cost half as much as the default's on a CPU, and compile sooner."""
+    return jax.random.key(seed, impl="philox4x32")
 
-    def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, value, done = state
-        key, round_key = jax.random.split(key)
-        candidate, accepted = propose(round_key, parameter)
-        return key, jnp.where(done, value, candidate), done | accepted
 
-    start = key, jnp.full_like(parameter, jnp.nan), ~jnp.isfinite(parameter)
-    return lax.while_loop(lambda state: ~state[2].all(), retry, start)[1]
+def _pending(value: Array, parameter: Array) -> Array:
+    """A parameter that could never be accepted keeps its NaN, and does not loop for ever."""
+    return jnp.isnan(value) & jnp.isfinite(parameter)
+
+
+def _repeat(fill: _Proposer, key: Array, value: Array, parameter: Array) -> Array:
+    """Apply `fill(key, value)` until no element is pending."""
+
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, round_key = jax.random.split(state[0])
+        return key, fill(round_key, state[1])
+
+    return lax.while_loop(lambda state: _pending(state[1], parameter).any(), again, (key, value))[1]
+
+
+def _in_rounds(propose: _Proposer, key: Array, parameter: Array) -> Array:
+    def fill(key: Array, value: Array) -> Array:
+        return jnp.where(jnp.isnan(value), propose(key, parameter), value)
+
+    return _repeat(fill, key, jnp.full_like(parameter, jnp.nan), parameter)
 
 
 def _rejection_sample(propose: _Proposer, key: Array, parameter: Array) -> Array:
     """Exact draws: one round for all elements, and more only for the few that it rejects."""
-    if parameter.size < 1024:
-        return _until_accepted(propose, key, parameter)
-    flat, room = parameter.ravel(), parameter.size // 16 + 64
+    if parameter.size < 4096:
+        return _in_rounds(propose, key, parameter)
+    flat, room = parameter.ravel(), parameter.size // 16
 
-    def mend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, value, done = state
-        key, round_key = jax.random.split(key)
-        (where,) = jnp.nonzero(~done, size=room, fill_value=flat.size)
-        redrawn = _until_accepted(propose, round_key, flat.at[where].get(mode="clip"))
-        return key, value.at[where].set(redrawn, mode="drop"), done.at[where].set(True, mode="drop")
+    def fill(key: Array, value: Array) -> Array:
+        (where,) = jnp.nonzero(_pending(value, flat), size=room, fill_value=flat.size)
+        redrawn = _in_rounds(propose, key, flat.at[where].get(mode="fill"))
+        return value.at[where].set(redrawn, mode="drop")
 
     key, first_key = jax.random.split(key)
-    state = lax.while_loop(lambda state: ~state[2].all(), mend, (key, *propose(first_key, flat)))
-    return state[1].reshape(parameter.shape)
+    return _repeat(fill, key, _unfused(propose, first_key, flat), flat).reshape(parameter.shape)
 
 
 def _open_uniform(key: Array, like: Array) -> Array:
@@ -61,26 +75,27 @@ def _open_uniform(key: Array, like: Array) -> Array:
     return jax.random.uniform(key, like.shape, like.dtype, minval=least)
 
 
-def _propose_log_gamma(key: Array, shape: Array) -> tuple[Array, Array]:
+def _propose_log_gamma(key: Array, shape: Array) -> Array:
     """Marsaglia and Tsang's proposal, which is accepted at least 95% of the time."""
-    normal_key, accept_key, boost_key = jax.random.split(key, 3)
+    normal_key, accept_key = jax.random.split(key)
     small = shape < 1
-    d = jnp.where(small, shape + 1, shape) - 1 / 3
+    d = jnp.where(small, jnp.abs(shape) + 1, shape) - 1 / 3  # abs: a bad shape must not hang
     x = jax.random.normal(normal_key, shape.shape, shape.dtype)
     t = x * lax.rsqrt(9 * d)
     log_cube = 3 * jnp.log1p(t)  # NaN below t = -1, which rejects
     bound = x * x / 2 + d * (log_cube - t * (3 + t * (3 + t)))
-    # Gamma(a) = Gamma(a + 1) U^(1/a).
-    boost = jnp.where(small, jnp.log(_open_uniform(boost_key, shape)) / shape, 0)
-    return jnp.log(d) + log_cube + boost, jnp.log(_open_uniform(accept_key, shape)) < bound
+    slack = jnp.log(_open_uniform(accept_key, shape)) - bound
+    # Gamma(a) = Gamma(a + 1) U^(1/a), and given acceptance, exp(slack) is a fresh uniform U.
+    return jnp.where(slack < 0, jnp.log(d) + log_cube + jnp.where(small, slack / shape, 0), jnp.nan)
 
 
+@jax.jit
 def log_gamma(key: Array, shape: ArrayLike) -> Array:
     """Logs of exact Gamma(shape, 1) draws. They stay finite where the draws would underflow."""
     return _rejection_sample(_propose_log_gamma, key, jnp.asarray(shape, float))
 
 
-def _propose_excess(key: Array, cut: Array) -> tuple[Array, Array]:
+def _propose_excess(key: Array, cut: Array) -> Array:
     """How far a standard normal lies above `cut`, given that it does."""
     first, second = (_open_uniform(each, cut) for each in jax.random.split(key))
     inverted = -ndtri(first * ndtr(-cut)) - cut
@@ -88,7 +103,7 @@ def _propose_excess(key: Array, cut: Array) -> tuple[Array, Array]:
     rate = (cut + jnp.hypot(cut, 2)) / 2
     excess = -jnp.log(first) / rate
     accepted = jnp.log(second) < -((excess - 1 / rate) ** 2) / 2
-    return jnp.where(cut < 3, inverted, excess), (cut < 3) | accepted
+    return jnp.where(cut < 3, inverted, jnp.where(accepted, excess, jnp.nan))
 
 
 class PositiveNormal(dist.Distribution):
@@ -129,11 +144,30 @@ def _scaled(law: dist.Distribution, log_unit: Array) -> Array:
     return keep_in_range(jnp.exp(log_unit) / law.rate)
 
 
-def draw(key: Array, law: dist.Distribution) -> Array:
-    """An exact draw from any distribution, by the fast route where there is one."""
-    if isinstance(law, _GAMMA_FAMILIES):
-        return _scaled(law, log_gamma(key, _shapes(law)))
-    return law.sample(key)
+def _unfused(generate: _Proposer, key: Array, parameter: Array) -> Array:
+    """`generate(key, parameter)`, shaped like `parameter`, as a kernel of its own.
+
+    XLA would fuse the generator into the stencil that reads it, and run ten times slower. It
+    fuses across a barrier, but not across a branch whose condition a barrier hides.
+    """
+    return lax.cond(lax.optimization_barrier(True), generate, lambda _, same: same, key, parameter)
+
+
+def _sample(key: Array, law: dist.Distribution) -> Array:
+    like = jax.eval_shape(law.sample, key)
+    return _unfused(lambda key, _: law.sample(key), key, jnp.zeros(like.shape, like.dtype))
+
+
+def draw(key: Array, laws: Mapping[_Name, dist.Distribution]) -> dict[_Name, Array]:
+    """Independent exact draws. The Gamma families share one sampler, which compiles once."""
+    keys = jax.random.split(key, len(laws) + 1)
+    shapes = {name: _shapes(law) for name, law in laws.items() if isinstance(law, _GAMMA_FAMILIES)}
+    flat, unflatten = ravel_pytree(shapes)
+    log_units = unflatten(log_gamma(keys[-1], flat)) if shapes else {}
+    return {
+        name: _scaled(law, log_units[name]) if name in shapes else _sample(keys[index], law)
+        for index, (name, law) in enumerate(laws.items())
+    }
 
 
 def move(key: Array, law: dist.Distribution, current: Array) -> Array:
@@ -143,6 +177,6 @@ def move(key: Array, law: dist.Distribution, current: Array) -> Array:
     current value, so this mixes an exact draw with no move, at half the cost of `draw`.
     """
     if isinstance(law, _GAMMA_FAMILIES):
-        log_unit, accepted = _propose_log_gamma(key, _shapes(law))
-        return jnp.where(accepted, _scaled(law, log_unit), current)
-    return law.sample(key)
+        log_unit = _unfused(_propose_log_gamma, key, _shapes(law))
+        return jnp.where(jnp.isnan(log_unit), current, _scaled(law, log_unit))
+    return _sample(key, law)

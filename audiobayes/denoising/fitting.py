@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from audiobayes.compilation import call_remembered
 from audiobayes.denoising.setups import Setup
 from audiobayes.inference import gamma_mrf, variates, variational
 from audiobayes.inference.kernel import Chains, run_chains
@@ -38,11 +39,11 @@ class Posterior:
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve(
     scheme: variational.Scheme, iterations: int, args: tuple[Any, ...], start: Values
-) -> tuple[Values, Values, variational.Curves]:
+) -> tuple[Values, Values, tuple[jax.Array, ...]]:
     stride = -(-iterations // _CHECKPOINTS)
     fit = variational.fit(scheme, args, gamma_mrf.start_factors(start), iterations, stride)
     scope = Scope.of(scheme.model, args, fit.centres)
-    return gamma_mrf.filter_moments(scope), gamma_mrf.traced(scope), fit.curves
+    return gamma_mrf.filter_moments(scope), gamma_mrf.traced(scope), tuple(fit.curves)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
@@ -57,13 +58,16 @@ def _sample(
     args: tuple[Any, ...],
     start: Values,
 ) -> Chains:
-    start_key, run_key = jax.random.split(jax.random.fold_in(jax.random.key(seeds[0]), seeds[1]))
+    start_key, run_key = jax.random.split(jax.random.fold_in(variates.fast_key(seeds[0]), seeds[1]))
     begun = gamma_mrf.start_factors(start)
-    factors = variational.fit(scheme, args, begun, start_iterations, start_iterations).factors
+    fit = variational.fit(scheme, args, begun, start_iterations, start_iterations)
 
     def draw(key: jax.Array) -> Values:
-        keys = jax.random.split(key, len(factors))
-        return {name: variates.draw(k, factors[name]) for name, k in zip(factors, keys, strict=True)}
+        keys = jax.random.split(key, len(fit.factors))
+        return {
+            name: variates.move(key, factor, fit.centres[name])
+            for key, (name, factor) in zip(keys, fit.factors.items(), strict=True)
+        }
 
     starts = jax.vmap(draw)(jax.random.split(start_key, chains))
     return run_chains(plan, run_key, args, starts, warmup, draws)
@@ -73,14 +77,14 @@ def fit_chunk(setup: Setup, run: Run, index: int, frames: int) -> Posterior:
     """The posterior of the first `frames` frames of chunk number `index`."""
     scheme = gamma_mrf.scheme(setup.model, setup.penalty)
     if run.method == "vb":
-        moments, centre, curves = jax.device_get(
-            _solve(scheme, run.iterations, setup.args, setup.start)
-        )
+        name = f"{setup.model.__name__}, penalty {setup.penalty}, {run.iterations} iterations"
+        solve = partial(_solve, scheme, run.iterations)
+        moments, centre, curves = jax.device_get(call_remembered(name, solve, setup.args, setup.start))
         variance = moments["spread"]
         evidence = Evidence(
             plan=[PlanLine(site, "VB", "a factor of the guide") for site in setup.start],
             traces={name: value[None, None] for name, value in centre.items()},
-            curves=curves,
+            curves=variational.Curves(*curves),
         )
     else:
         plan = make_plan(setup.model, gamma_mrf.sampler(setup.model), setup.args, check=False)
