@@ -9,7 +9,7 @@ import numpy as np
 from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.denoising import findings, setups
 from audiobayes.denoising.fitting import Posterior, fit_chunk
-from audiobayes.denoising.front_end import Analysis, Grid, analyse
+from audiobayes.denoising.front_end import Analysis, Grid, analyse, without_held_tones
 from audiobayes.denoising.options import Options, read_noise_sample
 from audiobayes.recording import Recording
 from audiobayes.summary import Evidence, build_summary
@@ -35,6 +35,8 @@ class Denoiser:
         self.chunking = Chunking(self.transform.hop, _CHUNK_FRAMES, overlap_frames=32)
         sample = read_noise_sample(options, recording)
         self.profile = self._profile(*sample) if sample else None
+        # With no hint from the user, music may be at stake, and two guards protect it.
+        self.careful = not (self.as_published or options.speech or self.profile)
         self.findings = findings.Findings(rate, self.transform.hop, recording.seconds)
         self.evidence: list[Evidence] = []
         self.variances: list[np.ndarray] = []
@@ -58,6 +60,8 @@ class Denoiser:
         variance = np.zeros((self.transform.frames(samples), len(self.grid.widths)), np.float32)
         analysis = analyse(chunk.audio, self.grid, not self.as_published)
         if analysis:
+            if self.careful:
+                analysis = without_held_tones(analysis)
             if analysis.hum:
                 noise += analysis.hum.wave
                 first, stop, _ = chunk.own_frames.indices(len(variance))
@@ -87,8 +91,7 @@ class Denoiser:
         """The share of each coefficient to remove, and the posterior variance of the rest."""
         posterior = self._fit(chunk, analysis)
         self.evidence.append(posterior.evidence)
-        unguarded = self.as_published or self.options.speech or self.profile is not None
-        trusted = 1.0 if unguarded else findings.trust(analysis, posterior.noise)
+        trusted = findings.trust(analysis, posterior.noise) if self.careful else 1.0
         live, own = analysis.live, chunk.own_frames
         removed, variance = live * (1 - posterior.gain), live * posterior.variance
         cells = (1 - removed) ** 2 * analysis.power, removed**2 * analysis.power, variance

@@ -1,6 +1,6 @@
 """From a chunk of audio to the spectrogram that a model sees. None of this is inference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ _FINE_HZ, _POOLED_BINS = 8000, 8
 #: nothing about the noise, and would drag its estimate down.
 _EMPTY_FRAME, _EMPTY_BIN = 1e-7, 1e-5
 _SILENCE_SECONDS = 0.02
+_FEWEST_TONE_FRAMES = 30
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,22 @@ def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
     for start, stop in runs[runs[:, 1] - runs[:, 0] >= _SILENCE_SECONDS * rate]:
         sounding[start:stop] = False
     return sounding
+
+
+def without_held_tones(analysis: Analysis) -> Analysis:
+    """Leave out, and so pass through, the bins in which a tone sounds for the whole chunk.
+
+    Noise flickers: a tenth of its frames have under 0.15 of its median power. A tone does not.
+    """
+    if analysis.live_frames.sum() < _FEWEST_TONE_FRAMES:
+        return analysis
+    fine = analysis.coefficients[:, analysis.live_frames, : (analysis.grid.widths == 1).sum()]
+    power = np.sort(np.abs(fine.transpose(0, 2, 1), order="C")) ** 2
+    tenth, median = (power[..., power.shape[-1] // share].sum(axis=0) for share in (10, 2))
+    held = np.convolve(tenth > 0.5 * median, np.ones(3), mode="same") > 0
+    live_bins = analysis.live_bins.copy()
+    live_bins[: len(held)] &= ~held
+    return replace(analysis, live_bins=live_bins)
 
 
 def analyse(audio: np.ndarray, grid: Grid, dehum: bool) -> Analysis | None:

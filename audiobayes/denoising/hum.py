@@ -26,6 +26,8 @@ _FEWEST_FRAMES = 24
 _CLEAR, _MEMBER = 4.0, 1.5
 #: The clear lines' excesses over `_CLEAR` must multiply to this. Drum loops reach about 2.
 _PROOF = 3.0
+#: Relative to the chunk's power.
+_FAINTEST = 1e-7
 #: The spread, per frame, of the phase's second difference and of the log gain's first.
 _PHASE_WANDER, _GAIN_WANDER = 2e-3, 1e-2
 
@@ -88,7 +90,7 @@ class _Frames:
         It is set against the highest peak on its quieter side. A note may lie on one side, while
         a sequenced loop makes a comb of lines on both.
         """
-        size, group = 4096, 16
+        size, group = 2048, 8
         step = self.rate / self.hop / size
         spectra = fft.fftshift(fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1), 1)
         power = (np.abs(spectra) ** 2).sum(0)
@@ -99,7 +101,9 @@ class _Frames:
         grouped = np.pad(power.reshape(size // group, group, -1).max(1), ((width, width), (0, 0)))
         peaks = sliding_window_view(grouped, width, axis=0).max(-1)
         below, above = (peaks[centre // group + at, columns] for at in (1 - gap, width + gap))
-        return power[centre, columns] / (np.minimum(below, above) + 1e-30)
+        # In a synthetic signal even rounding errors and leakage make sharp lines.
+        faintest = _FAINTEST * weights.sum(0) ** 2
+        return power[centre, columns] / np.maximum(np.minimum(below, above), faintest)
 
 
 def _detect(frames: _Frames) -> float | None:
@@ -133,18 +137,33 @@ def _smoothed(
     return np.linalg.solve(precision, slope + curvature * path)
 
 
-def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """The hum's part of the observed amplitudes. Harmonics that do not stand out get zero."""
-    phase, log_gain = np.zeros((2, observed.shape[1]))
-    fitted = np.zeros_like(observed)
+def _is_note(strength: np.ndarray) -> np.ndarray:
+    """Loud lines that tower over their neighbours: a held note's overtones, on the grid by chance.
+
+    The first three harmonics of real hum can do that too, so they never count.
+    """
+    padded = np.pad(strength, 2)
+    neighbours = np.max([padded[at : at + len(strength)] for at in (0, 1, 3, 4)], axis=0)
+    towers = strength > np.maximum(8 * neighbours, strength[:3].max() / 30)
+    return towers & (np.arange(len(strength)) >= 3)
+
+
+def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """The hum's part of the observed amplitudes, from a first guess at its phase.
+
+    Harmonics that do not stand out get zero.
+    """
+    log_gain, fitted = np.zeros_like(phase), np.zeros_like(observed)
+    first_weights = frames.weights(observed)
     # Low harmonics lock the phase first, since a drift moves harmonic h by h times as much.
     for highest in (3, 3, 6, 12, 12, 24, len(orders), len(orders)):
         weights = frames.weights(observed - fitted)
         course = np.exp(log_gain[:, None] + 1j * np.outer(phase, orders))
         aligned = observed * course.conj()
-        heights = frames.prominence(aligned, weights, np.zeros((1, len(orders))))[0]
-        kept = (heights > _CLEAR) | ((heights > _MEMBER) & (orders <= highest))
         fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
+        heights = frames.prominence(aligned, first_weights, np.zeros((1, len(orders))))[0]
+        kept = (heights > _CLEAR) | ((heights > _MEMBER) & (orders <= highest))
+        kept &= ~_is_note((np.abs(fixed) ** 2).sum(0))
         fitted = (kept * fixed)[:, None] * course
         counted = 2 * weights * (orders <= highest)
         match = counted * ((observed - fitted) * fitted.conj()).mean(0)
@@ -153,6 +172,26 @@ def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndar
         log_gain = _smoothed(log_gain, match.real.sum(1), strength.sum(1), 1, _GAIN_WANDER)
         log_gain = np.clip(log_gain, -3, 3)
     return fitted
+
+
+def _unwrapped_phase(frames: _Frames, observed: np.ndarray) -> np.ndarray:
+    """The phase of the clearest low harmonic, followed through any number of turns."""
+    low = observed[..., :3]
+    weights = frames.weights(low)
+    best = frames.prominence(low, weights, np.zeros((1, 3)))[0].argmax()
+    line = low[..., best] * weights[:, best]
+    smooth = np.convolve(line[np.abs(line).sum(1).argmax()], np.hanning(15), mode="same")
+    return np.unwrap(np.angle(smooth)) / (best + 1)
+
+
+def _fit(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """A steady start suits faint hum, and an unwrapped one a drift. Keep what leaves less."""
+
+    def log_precision(fitted: np.ndarray) -> float:
+        return np.log(frames.weights(observed - fitted)[frames.whole]).sum()
+
+    starts = np.zeros(len(frames.whole)), _unwrapped_phase(frames, observed)
+    return max((_track(frames, observed, orders, start) for start in starts), key=log_precision)
 
 
 def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
@@ -165,7 +204,7 @@ def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
     if hertz is None:
         return None
     orders = np.arange(1, int(min(_HIGHEST_HZ, 0.49 * rate) / hertz) + 1)
-    fitted = _track(frames, frames.read(hertz * orders), orders)
+    fitted = _fit(frames, frames.read(hertz * orders), orders)
     present = fitted.any(axis=(0, 1))
     if not present.any():
         return None

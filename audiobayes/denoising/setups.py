@@ -105,6 +105,24 @@ def _source_start(power: Any, noise: np.ndarray) -> np.ndarray:
     return np.maximum((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 9 - noise, noise / 10)
 
 
+def _cut_off(spectrum: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The links of the spectrum's chain that lie where a filter cuts off either end of the band.
+
+    A stiff chain cannot follow such a cliff, which would pull the whole noise estimate down.
+    """
+    share = spectrum / _running(_running(floor, 31, np.median), 41, np.max)
+    cut = np.zeros(len(floor), bool)
+    for side in (slice(None), slice(None, None, -1)):
+        deep = np.flatnonzero(share[side] < DEEP)
+        # Past the cliff, nothing rises to the level of its top.
+        peak = np.maximum.accumulate(spectrum[side])
+        deep = deep[peak[deep] < 3 * DEEP * (spectrum / share)[side][deep]]
+        if len(deep):
+            cut[side][: deep[-1] + np.argmax(share[side][deep[-1] :] > 0.5)] = True
+    return cut[:-1] | cut[1:]
+
+DEEP=.01
+
 def _level_bands(hertz: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Triangles that share the live bins evenly on a roughly logarithmic scale."""
     place = np.log1p(hertz / 300)
@@ -132,14 +150,14 @@ def default_setup(
     # Blind, the spectrum's anchor only keeps it from sinking without end.
     anchor_frames, anchor_power = np.full(len(hertz), 0.01), 1e-4 * floor
     spectrum_coupling = temper.spectrum_stiffness * len(power) * (hertz[1:] + 100) / 1000
+    spectrum_coupling[_cut_off(analysis.power[analysis.live_frames].mean(axis=0), floor)] *= 1e-3
     if profile:
         known = np.isfinite(profile.spectrum)
         given = np.clip(profile.spectrum * (profile.amplitude / analysis.scale) ** 2, 1e-10, 1e10)
         floor, anchor_power = np.where(known, given, floor), np.where(known, given, anchor_power)
-        # The sample outweighs the recording, and is smoothed the more the shorter it is.
-        weight = PROFILE_WEIGHT * len(power)
-        anchor_frames = np.where(known, weight, anchor_frames)
-        spectrum_coupling = np.where(known[1:], PROFILE_SMOOTH * weight / profile.frames, spectrum_coupling)
+        # The sample weighs as much as the chunk, and is smoothed the more the shorter it is.
+        anchor_frames = np.where(known, len(power), anchor_frames)
+        spectrum_coupling[known[1:]] = 10 * len(power) / profile.frames
     if noise == "white":
         floor = np.full_like(floor, np.median(floor[analysis.live_bins]))
 
@@ -165,8 +183,6 @@ def default_setup(
     as_floats: dict[str, Any] = {name: each.astype(np.float32) for name, each in beliefs.items()}
     return Setup(_ANCHORED[noise], (data, models.Beliefs(**as_floats)), start, temper.penalty)
 
-PROFILE_WEIGHT=4.
-PROFILE_SMOOTH=10.
 
 def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
     """The paper's model, on an MDCT padded to `frames`."""
