@@ -24,7 +24,12 @@ def _add_shared_options(job: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
     add("--quiet", action="store_true", help="show no progress")
     add = job.add_argument_group("inference").add_argument
-    add("--preset", default="default", metavar="default|paper", help="the best model, or as published")
+    add(
+        "--preset",
+        default="default",
+        metavar="default|paper",
+        help="the best model, or as published",
+    )
     add("--method", metavar="vb|gibbs", help="variational Bayes (fast) or Gibbs sampling")
     add("--chains", type=int, metavar="N", help="how many Gibbs chains to run")
     add("--iterations", type=int, metavar="N", help="VB iterations, or Gibbs sweeps with warm-up")

@@ -28,7 +28,9 @@ def use_disk_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with suppress(OSError, RuntimeError):
         chosen = jax.config.jax_compilation_cache_dir
-        folder = Path(chosen or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "audiobayes"))
+        folder = Path(
+            chosen or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "audiobayes")
+        )
         (folder / "traces").mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -28,8 +28,11 @@ def run(output: Path) -> None:
         soundfile.write(stage / "noisy.wav", noisy, samples.RATE)
         lines = write_job(job, from_file(stage / "noisy.wav"), stage, quiet=False)
     before, after = (
-        samples.snr_db(voice, soundfile.read(output / name)[0]) for name in ("noisy.wav", "clean.wav")
+        samples.snr_db(voice, soundfile.read(output / name)[0])
+        for name in ("noisy.wav", "clean.wav")
     )
     print(*lines, sep="\n")
-    print(f"True SNR: {before:.1f} dB before, {after:.1f} dB after, a gain of {after - before:.1f} dB.")
+    print(
+        f"True SNR: {before:.1f} dB before, {after:.1f} dB after, a gain of {after - before:.1f} dB."
+    )
     print(f"Listen to {output / 'noisy.wav'}, then to {output / 'clean.wav'}.")

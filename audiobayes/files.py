@@ -17,7 +17,18 @@ from audiobayes.progress import with_progress
 from audiobayes.recording import Recording, from_file
 
 _SUMMARY = "summary.json"
-_AUDIO_SUFFIXES = {".wav", ".flac", ".aif", ".aiff", ".ogg", ".oga", ".opus", ".mp3", ".caf", ".w64"}
+_AUDIO_SUFFIXES = {
+    ".wav",
+    ".flac",
+    ".aif",
+    ".aiff",
+    ".ogg",
+    ".oga",
+    ".opus",
+    ".mp3",
+    ".caf",
+    ".w64",
+}
 
 
 class Worker(Protocol):
@@ -75,7 +86,9 @@ def _destinations(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     names = {f: n if uses[n.with_suffix("")] > 1 else n.with_suffix("") for f, n in names.items()}
     name, count = Counter(names.values()).most_common(1)[0]
     if count > 1:
-        raise AudioBayesError(f"{count} inputs are named {name}. Give the folder that holds them all.")
+        raise AudioBayesError(
+            f"{count} inputs are named {name}. Give the folder that holds them all."
+        )
     return {file: output / name for file, name in names.items()}
 
 
@@ -105,9 +118,13 @@ def run_files(job: FileJob, inputs: Sequence[Path], output: Path | None, quiet: 
     output = output or Path(f"{inputs[0].resolve().stem}_{job.name}")
     try:
         destinations = _destinations(inputs, output)
-        outputs.check_destinations(destinations.values(), job.file_names, [*destinations, *job.other_inputs])
+        outputs.check_destinations(
+            destinations.values(), job.file_names, [*destinations, *job.other_inputs]
+        )
     except OSError as error:
-        raise AudioBayesError(f"Cannot use {error.filename}: {error.strerror}. Check the path.") from None
+        raise AudioBayesError(
+            f"Cannot use {error.filename}: {error.strerror}. Check the path."
+        ) from None
     compilation.use_disk_cache()
     failures = 0
     for path, folder in destinations.items():

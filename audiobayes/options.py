@@ -13,8 +13,14 @@ def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise AudioBayesError(f"{name} cannot be {value!r}. Give a whole number from {least} to {most}.")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise AudioBayesError(
+            f"{name} cannot be {value!r}. Give a whole number from {least} to {most}."
+        )
     return int(value)
 
 
@@ -47,6 +53,10 @@ def resolve_run(
     usual_chains, usual_iterations = defaults[preset][method]
     chains = _whole("chains", usual_chains if chains is None else chains, 1, 64)
     if chains > 1 and method != "gibbs":
-        raise AudioBayesError(f"The {method} method has no chains. Choose the method gibbs to run {chains}.")
-    iterations = _whole("iterations", usual_iterations if iterations is None else iterations, 1, 10**6)
+        raise AudioBayesError(
+            f"The {method} method has no chains. Choose the method gibbs to run {chains}."
+        )
+    iterations = _whole(
+        "iterations", usual_iterations if iterations is None else iterations, 1, 10**6
+    )
     return Run(preset, method, chains, iterations, _whole("seed", seed, 0, 2**31 - 1))

@@ -20,7 +20,9 @@ _LOSSY = ("MPEG", "VORBIS", "OPUS")
 _WAV_BYTES = 2**32 - 2**12
 
 
-def check_destinations(folders: Iterable[Path], names: Sequence[str], inputs: Iterable[Path]) -> None:
+def check_destinations(
+    folders: Iterable[Path], names: Sequence[str], inputs: Iterable[Path]
+) -> None:
     """Refuse a folder that is a file, or whose outputs would replace an input or a folder."""
 
     def identity(path: Path) -> tuple[int, int]:
@@ -28,14 +30,18 @@ def check_destinations(folders: Iterable[Path], names: Sequence[str], inputs: It
 
     protected = {identity(path) for path in inputs if path.exists()}
     for folder in folders:
-        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        nearest = next(
+            path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)
+        )
         if not nearest.is_dir():
             raise AudioBayesError(f"{nearest} is not a folder. Choose another output with -o.")
         for target in (folder / name for name in names if (folder / name).exists()):
             if target.is_dir():
                 raise AudioBayesError(f"{target} is a folder. Move it, or choose another -o.")
             if identity(target) in protected:
-                raise AudioBayesError(f"{target} is an input and would be overwritten. Choose another -o.")
+                raise AudioBayesError(
+                    f"{target} is an input and would be overwritten. Choose another -o."
+                )
 
 
 @contextmanager

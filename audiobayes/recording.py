@@ -46,7 +46,9 @@ class Recording:
             while end < stop:
                 block = next(blocks, None)
                 if block is None:
-                    raise AudioBayesError("The input shrank while it was read. Run again on a copy.")
+                    raise AudioBayesError(
+                        "The input shrank while it was read. Run again on a copy."
+                    )
                 end += block.shape[1]
                 held = [*held, block] if end > start else []
             joined = np.concatenate(held, axis=1, dtype=np.float64)
@@ -118,7 +120,9 @@ def from_file(path: Path) -> Recording:
             # By descriptor, the format comes from the content and never from the name.
             return soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
         except OSError as error:
-            raise AudioBayesError(f"Cannot open {path}: {error.strerror}. Check its permissions.") from None
+            raise AudioBayesError(
+                f"Cannot open {path}: {error.strerror}. Check its permissions."
+            ) from None
         except soundfile.SoundFileError:
             raise AudioBayesError(
                 f"Cannot read {path} as audio. Convert it to WAV, FLAC, AIFF, Ogg or MP3."

@@ -9,7 +9,8 @@
 | `latent_mcem`            |                       |                     | chains          |
 
 Each takes an unanchored `GammaField`, which gives the axes and the first guess, and returns
-couplings. `links` maps an axis to its z; None means that they are hidden.
+couplings. `links` maps an axis to its z; None means that they are hidden. A chain of 1000
+wanders beyond the range of float32, so learn from one under `jax.enable_x64()`.
 """
 
 from collections.abc import Callable
@@ -245,3 +246,17 @@ def latent_mcem(
 
     start = field.couplings, variates.keep_in_range(s**2)
     return _settled(lax.scan(step, start, jax.random.split(key, steps))[1])
+
+
+@partial(jax.jit, static_argnames="sweeps")
+def simulate(key: Array, field: GammaField, sweeps: int = 3000) -> tuple[Array, Links]:
+    """Draw (v, z) from an unanchored lattice by Gibbs sampling, with v's geometric mean at 1."""
+
+    def sweep(v: Array, key: Array) -> tuple[Array, None]:
+        link_key, v_key = jax.random.split(key)
+        v = variates.move(v_key, given_links(field, variates.draw(link_key, field.links(v))), v)
+        return v / jnp.exp(jnp.log(v).mean()), None
+
+    keys = jax.random.split(key, sweeps + 1)
+    v = lax.scan(sweep, jnp.ones(field.event_shape), keys[1:])[0]
+    return v, variates.draw(keys[0], field.links(v))

@@ -118,7 +118,9 @@ def _chain_factor(site: str, penalty: float, scope: Scope, factors: Laws) -> Cha
     """A clipped Newton step. The curvature d u exceeds the expected d u², which damps it."""
     curvature = _weights(scope) * _shares(scope)[1]
     local, gradient = _newton(site, scope, _noise_slope(scope, penalty), curvature)
-    return ChainNormal(local.loc + jnp.clip(local.solve(gradient), -1, 1), local.curvature, local.weights)
+    return ChainNormal(
+        local.loc + jnp.clip(local.solve(gradient), -1, 1), local.curvature, local.weights
+    )
 
 
 def _step_size(scope: Scope) -> Laws:
@@ -148,7 +150,11 @@ def _objective(penalty: float, scope: Scope, factors: Laws) -> Array:
 def filter_moments(scope: Scope) -> Values:
     """What the output needs: g, the variance g r of the source given the state, and r."""
     gain, _ = _shares(scope)
-    return {"gain": gain, "spread": gain * scope["r"], "noise": jnp.broadcast_to(scope["r"], gain.shape)}
+    return {
+        "gain": gain,
+        "spread": gain * scope["r"],
+        "noise": jnp.broadcast_to(scope["r"], gain.shape),
+    }
 
 
 def _removed_amplitude(scope: Scope) -> Array:
@@ -170,7 +176,9 @@ def traced(scope: Scope) -> Values:
 
 def _learn_source(key: Array, scope: Scope, sweep: Array) -> Array:
     gain = 20 / jnp.sqrt(1 + sweep / 25)
-    return gamma_couplings.latent_cd_step(key, scope.prior("v"), scope["v"], scope.args[0].live, gain)
+    return gamma_couplings.latent_cd_step(
+        key, scope.prior("v"), scope["v"], scope.args[0].live, gain
+    )
 
 
 def _learn_chains(key: Array, scope: Scope, sweep: Array) -> Array:

@@ -68,7 +68,9 @@ class BlockKernel(MCMCKernel):
             updates = [update for block in sampler.blocks for update in block.updates]
             acceptance = {update.site: jnp.zeros(()) for update in updates if not update.exact}
             counters = jnp.array(0), jnp.array(num_warmup)
-            return KernelState(sampler.traced(scope), values, zeros, zeros, acceptance, key, *counters)
+            return KernelState(
+                sampler.traced(scope), values, zeros, zeros, acceptance, key, *counters
+            )
 
         if _is_batch(rng_key):
             return jax.vmap(start, out_axes=_CHAIN_AXES)(rng_key, init_params or {})
@@ -92,12 +94,16 @@ class BlockKernel(MCMCKernel):
             for update in block.updates:
                 site = update.site
                 if update.exact:
-                    value = variates.move(next(keys), update.proposal(scope, auxiliary), scope[site])
+                    value = variates.move(
+                        next(keys), update.proposal(scope, auxiliary), scope[site]
+                    )
                 else:
                     value, accepted[site] = _metropolis(next(keys), block, update, scope, auxiliary)
                 scope = scope.with_values({site: value})
         for learner in sampler.learners:
-            scope = scope.with_values({learner.site: _learn(next(keys), learner, scope, state.sweep)})
+            scope = scope.with_values(
+                {learner.site: _learn(next(keys), learner, scope, state.sweep)}
+            )
 
         # The weight is 1 until the first kept sweep, which wipes out the warm-up.
         weight = 1 / jnp.maximum(state.sweep - state.warmup + 1, 1)
@@ -111,7 +117,9 @@ class BlockKernel(MCMCKernel):
             values=scope.values,
             mean=mean,
             variance=variance,
-            acceptance={s: old + weight * (accepted[s] - old) for s, old in state.acceptance.items()},
+            acceptance={
+                s: old + weight * (accepted[s] - old) for s, old in state.acceptance.items()
+            },
             rng_key=next(keys),
             sweep=state.sweep + 1,
         )
@@ -130,7 +138,9 @@ def _metropolis(
     backward = update.proposal(new, auxiliary)
     hastings = jnp.sum(backward.log_prob(old[site]) - forward.log_prob(new[site]))
     # A NaN ratio compares false, and so rejects.
-    accept = jnp.log(jax.random.uniform(accept_key)) < block.log_ratio(new, old, auxiliary) + hastings
+    accept = (
+        jnp.log(jax.random.uniform(accept_key)) < block.log_ratio(new, old, auxiliary) + hastings
+    )
     return jnp.where(accept, new[site], old[site]), accept
 
 

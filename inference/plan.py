@@ -73,7 +73,9 @@ def make_plan(model: Model, sampler: Sampler, args: tuple[Any, ...], check: bool
         return replace(update, exact=lines[site].method == "Gibbs")
 
     blocks = [
-        replace(block, updates=tuple(planned(each) for each in block.updates if each.site in latent))
+        replace(
+            block, updates=tuple(planned(each) for each in block.updates if each.site in latent)
+        )
         for block in sampler.blocks
     ]
     learners = tuple(learner for learner in sampler.learners if learner.site in parameters)

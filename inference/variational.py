@@ -69,7 +69,9 @@ def _unpack(families: _Families, arguments: _Arguments) -> Laws:
     return {site: family(**arguments[site]) for site, family in families}
 
 
-def fit(scheme: Scheme, args: tuple[Any, ...], start: Laws, iterations: int, stride: int = 1) -> Fit:
+def fit(
+    scheme: Scheme, args: tuple[Any, ...], start: Laws, iterations: int, stride: int = 1
+) -> Fit:
     """Iterate from `start`, whose factors have the families and shapes that the steps return.
 
     The objective can cost as much as an iteration, so it is evaluated only once in `stride`.

@@ -90,7 +90,7 @@ def tonal_percussive(data: Spectrogram) -> None:
 
 
 class Beliefs(NamedTuple):
-    """The settings of `anchored_field`. Variances are in the units of the data's power."""
+    """The settings of the anchored models. Variances are in the units of the data's power."""
 
     #: (2, 2): the source's couplings in time and in frequency.
     couplings: ArrayLike

@@ -12,7 +12,9 @@ from audiobayes.files import FileJob, run_files
 
 def file_job(options: Options) -> FileJob:
     clips = (options.noise_clip,) if options.noise_clip else ()
-    return FileJob("denoise", ("clean", "noise"), partial(Denoiser, options=options), describe, clips)
+    return FileJob(
+        "denoise", ("clean", "noise"), partial(Denoiser, options=options), describe, clips
+    )
 
 
 def run(inputs: list[Path], output: Path | None, quiet: bool, **options: Any) -> None:

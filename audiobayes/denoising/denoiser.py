@@ -66,15 +66,22 @@ class Denoiser:
                 noise += analysis.hum.wave
                 first, stop, _ = chunk.own_frames.indices(len(variance))
                 self.findings.add_hum(analysis.hum, analysis.scale, slice(first * hop, stop * hop))
-            if analysis.live_frames.sum() >= _FEWEST_FRAMES and analysis.live_bins.sum() >= _FEWEST_BINS:
+            if (
+                analysis.live_frames.sum() >= _FEWEST_FRAMES
+                and analysis.live_bins.sum() >= _FEWEST_BINS
+            ):
                 removed, variance = self._filter(chunk, analysis)
-                noise += self.transform.inverse(self.grid.spread(removed) * analysis.coefficients, samples)
+                noise += self.transform.inverse(
+                    self.grid.spread(removed) * analysis.coefficients, samples
+                )
             noise *= analysis.sounding * (analysis.scale * self.options.removed_share)
         if self.keep_variance:
             scale = analysis.scale if analysis else 0.0
             self.variances.append(variance[chunk.own_frames] * np.float64(scale) * scale)
         if not np.isfinite(noise).all():
-            raise FloatingPointError("The fit broke down numerically. Please report this recording.")
+            raise FloatingPointError(
+                "The fit broke down numerically. Please report this recording."
+            )
         return {"clean": chunk.audio - noise, "noise": noise}
 
     def _fit(self, chunk: Chunk, analysis: Analysis) -> Posterior:

@@ -12,6 +12,8 @@ NO_FLOOR = "the noise is never heard alone, so less or none of it was removed"
 BURIED = "the sound is barely above the noise"
 
 _PATCH_FRAMES, _PATCH_BINS = 4, 16
+#: Trust rises from none to full over these shares of patches that lie on the floor.
+_EXPOSED = (0.3, 0.5)
 _STRETCH_SECONDS = 0.5
 #: A stretch is doubtful when the posterior expects an error within 7 dB of what was kept.
 _DOUBTFUL_ERROR = 0.2
@@ -29,9 +31,8 @@ def trust(analysis: Analysis, noise: np.ndarray) -> float:
     cut = ratio[: rows * _PATCH_FRAMES, : columns * _PATCH_BINS]
     patches = cut.reshape(rows, -1, cut.shape[1]).mean(1).reshape(rows, columns, -1).mean(2)
     exposed = np.quantile((patches < 1.3).mean(axis=0), 0.85)
-    return float(np.interp(exposed, RAMP, (0, 1)))
+    return float(np.interp(exposed, _EXPOSED, (0, 1)))
 
-RAMP=(0.2,0.45)
 
 @dataclass
 class Findings:
@@ -80,7 +81,10 @@ class Findings:
             round(min(frame * self.hop / self.rate, self.seconds), 2)
             for frame in (start_frame, stop_frame)
         )
-        if self.doubtful and (self.doubtful[-1]["end"], self.doubtful[-1]["reason"]) == (start, reason):
+        if self.doubtful and (self.doubtful[-1]["end"], self.doubtful[-1]["reason"]) == (
+            start,
+            reason,
+        ):
             self.doubtful[-1]["end"] = end
         elif end > start:
             self.doubtful.append({"start": start, "end": end, "reason": reason})

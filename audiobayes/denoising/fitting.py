@@ -79,7 +79,9 @@ def fit_chunk(setup: Setup, run: Run, index: int, frames: int) -> Posterior:
     if run.method == "vb":
         name = f"{setup.model.__name__}, penalty {setup.penalty}, {run.iterations} iterations"
         solve = partial(_solve, scheme, run.iterations)
-        moments, centre, curves = jax.device_get(call_remembered(name, solve, setup.args, setup.start))
+        moments, centre, curves = jax.device_get(
+            call_remembered(name, solve, setup.args, setup.start)
+        )
         variance = moments["spread"]
         evidence = Evidence(
             plan=[PlanLine(site, "VB", "a factor of the guide") for site in setup.start],
@@ -98,4 +100,6 @@ def fit_chunk(setup: Setup, run: Run, index: int, frames: int) -> Posterior:
         variance = moments["spread"] + setup.args[0].power * chains.variance["gain"]
         acceptance = {site: float(share) for site, share in chains.acceptance.items()}
         evidence = Evidence(plan.lines, chains.traces, acceptance=acceptance)
-    return Posterior(moments["gain"][:frames], variance[:frames], moments["noise"][:frames], evidence)
+    return Posterior(
+        moments["gain"][:frames], variance[:frames], moments["noise"][:frames], evidence
+    )

@@ -116,4 +116,6 @@ def analyse(audio: np.ndarray, grid: Grid, dehum: bool) -> Analysis | None:
     live_frames = power.mean(axis=1) > max(_EMPTY_FRAME * power.mean(), 1e-9)
     spectrum = power[live_frames].sum(axis=0)
     live_bins = spectrum > _EMPTY_BIN * spectrum.mean()
-    return Analysis(grid, float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins)
+    return Analysis(
+        grid, float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins
+    )

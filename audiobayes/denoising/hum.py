@@ -84,7 +84,9 @@ class _Frames:
         # Without a floor, a few lucky frames would outvote all others.
         return whole / (power + np.quantile(power[self.whole], 0.1, axis=0) / 2 + 1e-12)
 
-    def prominence(self, amplitudes: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def prominence(
+        self, amplitudes: np.ndarray, weights: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
         """How far each harmonic stands out at (candidates, harmonics) offsets in Hz.
 
         It is set against the highest peak on its quieter side. A note may lie on one side, while
@@ -92,9 +94,14 @@ class _Frames:
         """
         size, group = 2048, 8
         step = self.rate / self.hop / size
-        spectra = fft.fftshift(fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1), 1)
+        spectra = fft.fftshift(
+            fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1), 1
+        )
         power = (np.abs(spectra) ** 2).sum(0)
-        columns, centre = np.arange(power.shape[1]), size // 2 + np.round(offsets / step).astype(int)
+        columns, centre = (
+            np.arange(power.shape[1]),
+            size // 2 + np.round(offsets / step).astype(int),
+        )
         # A side is 4 Hz wide, and starts past the line's own main lobe.
         gap = round(max(0.55, 2 / (self.whole.sum() * _HOP_SECONDS)) / (step * group))
         width = round(4 / (step * group))
@@ -113,7 +120,9 @@ def _detect(frames: _Frames) -> float | None:
     for mains in _MAINS:
         orders = np.arange(1, min(_SEARCHED_HARMONICS, int(0.45 * frames.rate / mains)) + 1)
         amplitudes = frames.read(mains * orders)
-        heights = frames.prominence(amplitudes, frames.weights(amplitudes), np.outer(shifts, orders))
+        heights = frames.prominence(
+            amplitudes, frames.weights(amplitudes), np.outer(shifts, orders)
+        )
         scores = np.log(np.maximum(heights / _MEMBER, 1)).sum(1)
         at = scores.argmax()
         clear = heights[at] > _CLEAR
@@ -148,7 +157,9 @@ def _is_note(strength: np.ndarray) -> np.ndarray:
     return towers & (np.arange(len(strength)) >= 3)
 
 
-def _track(frames: _Frames, observed: np.ndarray, orders: np.ndarray, phase: np.ndarray) -> np.ndarray:
+def _track(
+    frames: _Frames, observed: np.ndarray, orders: np.ndarray, phase: np.ndarray
+) -> np.ndarray:
     """The hum's part of the observed amplitudes, from a first guess at its phase.
 
     Harmonics that do not stand out get zero.

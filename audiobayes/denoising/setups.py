@@ -110,18 +110,16 @@ def _cut_off(spectrum: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
     A stiff chain cannot follow such a cliff, which would pull the whole noise estimate down.
     """
-    share = spectrum / _running(_running(floor, 31, np.median), 41, np.max)
+    top = _running(_running(floor, 31, np.median), 41, np.max)
     cut = np.zeros(len(floor), bool)
-    for side in (slice(None), slice(None, None, -1)):
-        deep = np.flatnonzero(share[side] < DEEP)
-        # Past the cliff, nothing rises to the level of its top.
-        peak = np.maximum.accumulate(spectrum[side])
-        deep = deep[peak[deep] < 3 * DEEP * (spectrum / share)[side][deep]]
-        if len(deep):
-            cut[side][: deep[-1] + np.argmax(share[side][deep[-1] :] > 0.5)] = True
+    for inwards in (slice(None), slice(None, None, -1)):
+        # The cliff's foot: from the end up to here, everything is 20 dB under the floor nearby.
+        feet = np.flatnonzero(np.maximum.accumulate(spectrum[inwards]) < 0.01 * top[inwards])
+        if len(feet):
+            climb = np.argmax((spectrum > top / 2)[inwards][feet[-1] :])
+            cut[inwards][: feet[-1] + climb] = True
     return cut[:-1] | cut[1:]
 
-DEEP=.01
 
 def _level_bands(hertz: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Triangles that share the live bins evenly on a roughly logarithmic scale."""

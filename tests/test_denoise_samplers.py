@@ -1,0 +1,59 @@
+"""The Gibbs samplers and the paper's models, on real audio."""
+
+import numpy as np
+import pytest
+from helpers import compilations
+
+from audiobayes import denoise
+from audiobayes.experiments.tonal_percussive import tonal_part
+from audiobayes.samples import RATE, at_snr, snr_db
+
+SHORT = slice(2 * RATE)
+
+
+def plan_of(result):
+    return {line["site"]: line["method"] for line in result.summary["plan"]}
+
+
+def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
+    def sample(seed):
+        return denoise(noisy[SHORT], RATE, method="gibbs", iterations=60, seed=seed)
+
+    first, fast = sample(0), denoise(noisy[SHORT], RATE)
+    assert snr_db(voice[SHORT], first.clean) == pytest.approx(
+        snr_db(voice[SHORT], fast.clean), abs=0.5
+    )
+    assert first.variance.mean() == pytest.approx(fast.variance.mean(), rel=0.4)
+    assert plan_of(first) == {"v": "Gibbs", "log_spectrum": "MH", "log_level": "MH"}
+    assert first.posterior.posterior["noise_db"].shape == (2, 45, 1)
+    diagnostics = first.summary["diagnostics"]
+    assert min(diagnostics["acceptance"].values()) > 0.3
+    assert diagnostics["converged"] is False  # 90 draws cannot make 100 effective ones
+    with compilations() as seen:
+        np.testing.assert_array_equal(sample(0).clean, first.clean)
+        assert 20 < snr_db(first.clean, sample(1).clean) < 60
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("noise", "learned"), [("white", ["v_couplings"]), ("varying", ["v_couplings", "r_couplings"])]
+)
+def test_the_papers_sampler_denoises_and_learns_its_couplings(voice, noisy, noise, learned):
+    found = denoise(noisy[SHORT], RATE, preset="paper", noise=noise, iterations=100)
+    assert snr_db(voice[SHORT], found.clean) > snr_db(voice[SHORT], noisy[SHORT]) + 5
+    assert plan_of(found) == {"v": "Gibbs", "r": "Gibbs"} | dict.fromkeys(learned, "learned")
+    assert len(found.frequencies) == 512
+    for name in learned:
+        assert np.ptp(found.posterior.posterior[name].values, axis=1).min() > 0
+
+
+def test_the_papers_vb_denoises(voice, noisy):
+    found = denoise(noisy, RATE, preset="paper", method="vb")
+    assert snr_db(voice, found.clean) > 3 + 5
+
+
+def test_the_two_source_model_parts_a_chord_from_drum_hits():
+    time = np.arange(2 * RATE) / RATE
+    chord = sum(np.sin(2 * np.pi * hertz * time) for hertz in (440, 554, 1319))
+    hits = np.random.default_rng(0).normal(size=len(time)) * np.exp(-((time + 0.1) % 0.25) / 0.01)
+    assert snr_db(chord, tonal_part(chord + at_snr(hits, chord, 0), RATE, sweeps=100)) > 12
