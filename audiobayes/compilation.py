@@ -27,7 +27,7 @@ def use_disk_cache() -> None:
     """Use JAX's cache folder if one is set, and else the user's. Without either, compile anew."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with suppress(OSError, RuntimeError):
-        chosen = jax.config.jax_compilation_cache_dir
+        chosen = os.getenv("JAX_COMPILATION_CACHE_DIR")
         folder = Path(
             chosen or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "audiobayes")
         )
@@ -57,7 +57,14 @@ def call_remembered(name: str, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     leaves, tree = jax.tree.flatten(args)
     kinds = [(np.shape(leaf), np.result_type(leaf).name) for leaf in leaves]
-    identity = _source_digest(), name, tree, kinds, jax.default_backend(), jax.config.jax_enable_x64
+    identity = (
+        _source_digest(),
+        name,
+        tree,
+        kinds,
+        jax.default_backend(),
+        jax.numpy.result_type(float),
+    )
     path = _trace_folders[0] / hashlib.sha256(repr(identity).encode()).hexdigest()
     if path not in _traces:
         stored = b""
@@ -65,7 +72,7 @@ def call_remembered(name: str, function: Callable[..., Any], *args: Any) -> Any:
             stored = path.read_bytes()
         # A checksum leads, so that a file that is missing, cut short or half written is remade.
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-            flat = jax.jit(lambda *leaves: function(*tree.unflatten(leaves)))
+            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
             trace = bytes(jax.export.export(flat)(*leaves).serialize())
             stored = hashlib.sha256(trace).digest() + trace
             with suppress(OSError):

@@ -33,6 +33,6 @@ def run(output: Path) -> None:
     )
     print(*lines, sep="\n")
     print(
-        f"True SNR: {before:.1f} dB before, {after:.1f} dB after, a gain of {after - before:.1f} dB."
+        f"True SNR: {before:.1f} dB before, {after:.1f} after, a gain of {after - before:.1f} dB."
     )
     print(f"Listen to {output / 'noisy.wav'}, then to {output / 'clean.wav'}.")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
+from audiobayes.inference import variates
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block
 
@@ -33,7 +34,7 @@ def conditional_errors(
 
     with jax.enable_x64():
         args, values = jax.tree.map(widen, (args, values))
-        keys = jax.random.split(jax.random.key(seed), len(_SPREADS))
+        keys = jax.random.split(variates.fast_key(seed), len(_SPREADS))
         probes = [
             _probe(model, blocks, key, spread, args, values)
             for key, spread in zip(keys, _SPREADS, strict=True)
@@ -50,7 +51,7 @@ def _probe(
     args: tuple[Any, ...],
     values: Values,
 ) -> Values:
-    keys = (jax.random.fold_in(key, index) for index in range(2**31))
+    keys = iter(jax.random.split(key, len(values) + sum(1 + len(b.updates) for b in blocks)))
     centre = Scope.of(model, args, values)
 
     def scatter(name: str) -> Array:
@@ -62,7 +63,7 @@ def _probe(
     old = centre.with_values({name: scatter(name) for name in latent})
     errors: Values = {}
     for block in blocks:
-        auxiliary = {name: law.sample(next(keys)) for name, law in block.auxiliaries(old).items()}
+        auxiliary = variates.draw(next(keys), block.auxiliaries(old))
         for update in block.updates:
             if not update.exact or update.site not in latent:
                 continue

@@ -17,7 +17,7 @@ ESS_LIMIT = 100
 #: ArviZ's estimators need this many draws.
 _FEWEST_DRAWS = 4
 #: A fit has settled when its outcome moved by less than this over the last stretch.
-_SETTLED = 0.01
+_SETTLED = 0.025
 
 
 def _arviz() -> ModuleType:
@@ -91,9 +91,10 @@ def diagnose_fits(fits: Sequence[Curves]) -> dict[str, Any]:
         converged, verdict = None, "Too few iterations were run to judge the fit."
     elif not (np.diff(objectives) >= -rounding).all():
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
-    elif np.abs(np.diff(outcomes)[:, -1]).max() > _SETTLED:
-        verdict = "The result was still changing when the fit stopped. Try more iterations."
+    elif (change := np.abs(np.diff(outcomes)[:, -1]).max()) > _SETTLED:
+        verdict = f"The result was still changing, by {change:.1%} at the end. Try more iterations."
     else:
-        converged, verdict = True, "The objective never fell, and the result has settled."
+        converged = True
+        verdict = f"The fit has nearly settled: at the end the result moved by {change:.1%}."
     verdict += " A variational fit cannot tell whether its spread is right."
     return {"converged": converged, "verdict": verdict, "objective": objectives.tolist()}

@@ -41,4 +41,4 @@ def given_mean_links(
     for axis, a1, a2 in field.edges():
         pulls += (a1 + a2) * a1 * after[axis] / (a1 * after[axis] + a2 * value)
         pulls += (a1 + a2) * a2 * before[axis] / (a1 * value + a2 * before[axis])
-    return _inverse_gamma(field, count, energy + value * pulls)
+    return _inverse_gamma(field, count, value * pulls + energy)

@@ -129,7 +129,7 @@ def _step_size(scope: Scope) -> Laws:
 
 
 def _chain_proposal(site: str, scope: Scope, auxiliary: Values) -> ChainNormal:
-    """Normal(l + ε H⁻¹ gradient, ε (2 - ε) H⁻¹), which a Gaussian conditional would always accept."""
+    """Normal(l + ε H⁻¹ gradient, ε (2 - ε) H⁻¹), always accepted if the target is Gaussian."""
     curvature = _weights(scope) * _shares(scope)[1] ** 2
     local, gradient = _newton(site, scope, _noise_slope(scope), curvature)
     step = auxiliary["step"]
@@ -170,7 +170,7 @@ def traced(scope: Scope) -> Values:
     return learned | {
         "noise_db": 10 * jnp.log10((live * scope["r"]).sum() / live.sum()),
         "removed_amplitude": _removed_amplitude(scope),
-        "log_likelihood": scope.log_terms()["power"].sum() / live.sum(),
+        "cell_log_likelihood": scope.log_terms()["power"].sum() / live.sum(),
     }
 
 

@@ -109,8 +109,9 @@ class Beliefs(NamedTuple):
 
 
 def _anchored_source(data: Spectrogram, beliefs: Beliefs) -> Array:
-    anchor = {"anchor_shape": beliefs.pull, "anchor_rate": beliefs.pull * beliefs.rest}
-    return numpyro.sample("v", GammaField(data.power.shape, beliefs.couplings, **anchor))
+    anchor = beliefs.pull, beliefs.pull * beliefs.rest
+    prior = GammaField(data.power.shape, beliefs.couplings, (TIME, FREQUENCY), *anchor)
+    return numpyro.sample("v", prior)
 
 
 def _log_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:

@@ -194,5 +194,6 @@ def test_memory_does_not_grow_with_duration(noisy):
         tracemalloc.stop()
         return highest
 
-    peak(11)  # compiles
-    assert peak(60) < 1.3 * peak(11)
+    soundfile.write("long.wav", np.tile(noisy, 4), RATE)
+    assert run_command(["denoise", "long.wav", "-o", "out"]) == 0  # compiles the largest chunk
+    assert peak(45) < 1.3 * peak(11)

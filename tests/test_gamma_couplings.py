@@ -1,8 +1,8 @@
 """Couplings are recovered from simulated chains and lattices, from a start far from the truth."""
 
-import jax
 import numpy as np
 import pytest
+from scipy import special
 
 from audiobayes.inference import gamma_couplings as learn
 from audiobayes.inference.variates import fast_key
@@ -23,12 +23,12 @@ def chains():
 
 @pytest.fixture(scope="module")
 def lattice():
-    v, links = learn.simulate(KEY, GammaField((50, 50), LATTICE))
+    v, links = learn.simulate(KEY, GammaField((100, 100), LATTICE), sweeps=600)
     return GammaField(v.shape, np.ones((2, 2))), v, links, LATTICE
 
 
 def contrastive_divergence(field, v, links):
-    return learn.contrastive_divergence(KEY, field, v, links)
+    return learn.contrastive_divergence(KEY, field, v, links, steps=600)
 
 
 @pytest.mark.parametrize("hidden", [False, True], ids=["fully observed", "links hidden"])
@@ -44,7 +44,8 @@ def contrastive_divergence(field, v, links):
 def test_observed_fields(request, data, estimator, hidden):
     field, v, links, truth = request.getfixturevalue(data)
     found = estimator(field, v, None if hidden else links)
-    tolerance = {"chains": (0.04, 0.12), "lattice": (0.12, 0.35)}[data][hidden]
+    # About three standard deviations of the least certain coupling.
+    tolerance = {"chains": (0.04, 0.12), "lattice": (0.12, 0.45)}[data][hidden]
     np.testing.assert_allclose(found, truth, rtol=tolerance)
 
 
@@ -60,11 +61,13 @@ def test_mcem_on_latent_chains(chains):
 
 def test_contrastive_divergence_on_a_latent_lattice_finds_its_grain():
     truth = np.array([[4.0, 4.0], [1.0, 1.0]])
-    v, _ = learn.simulate(KEY, GammaField((100, 100), truth), sweeps=500)
+    v, _ = learn.simulate(KEY, GammaField((100, 100), truth), sweeps=600)
     start = GammaField(v.shape, np.full((2, 2), 2.0))
-    found = learn.latent_cd(KEY, start, coefficients(v), steps=3000)
-    assert found[0].min() > 1.5 * found[1].max()
-    np.testing.assert_allclose(np.log(found), np.log(truth), atol=np.log(1.8))
+    found = learn.latent_cd(KEY, start, coefficients(v), steps=2000)
+    # Coefficients show how rough each axis is, but hardly which end of a link is the looser.
+    roughness, true_roughness = (special.polygamma(1, a).sum(1) for a in (found, truth))
+    assert roughness[1] > 2 * roughness[0]
+    np.testing.assert_allclose(np.log(roughness), np.log(true_roughness), atol=np.log(2))
 
 
 def test_a_lattice_has_no_likelihood(lattice):
@@ -72,4 +75,4 @@ def test_a_lattice_has_no_likelihood(lattice):
     with pytest.raises(ValueError, match="Only chains"):
         learn.maximum_likelihood(field, v, links)
     with pytest.raises(ValueError, match="Only chains"):
-        jax.block_until_ready(learn.latent_mcem(KEY, field, v))
+        learn.latent_mcem(KEY, field, v)

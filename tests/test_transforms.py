@@ -25,9 +25,9 @@ def test_unit_white_noise_has_unit_power(transform):
 
 @pytest.mark.parametrize("transform", [STFT(512), MDCT(512)])
 def test_a_tone_lands_in_its_bin(transform):
-    tone = np.sin(2 * np.pi * 1234 * np.arange(16000) / 16000)
-    loudest = (np.abs(transform.forward(tone)) ** 2).sum(0).argmax()
-    assert transform.frequencies(16000)[loudest] == pytest.approx(1234, abs=8)
+    tone = np.sin(2 * np.pi * 1230 * np.arange(16000) / 16000)
+    power = (np.abs(transform.forward(tone)[2:-2]) ** 2).sum(0)
+    assert np.average(transform.frequencies(16000), weights=power) == pytest.approx(1230, abs=1)
 
 
 @pytest.mark.parametrize("length", [1, 39, 630, 631, 1180, 1181, 40_003])

@@ -49,7 +49,7 @@ class _Frames:
         edges = hop, hop + -self.samples % hop
         padded = np.pad(audio.astype(np.float32), ((0, 0), edges))
         self.frames = np.ascontiguousarray(sliding_window_view(padded, 2 * hop, axis=1)[:, ::hop])
-        full = np.pad(sounding, edges).reshape(-1, hop).all(axis=1)
+        full = np.pad(sounding, edges).reshape(-1, hop).min(axis=1)
         #: Frames that reach into silence or past an end hold only part of the hum.
         self.whole = full[:-1] & full[1:]
         self.times = np.arange(len(self.whole)) * hop / rate
