@@ -5,11 +5,13 @@ wandering gain and phase. Each frame counts inversely to what else is sounding a
 So the pauses decide, and a note, which stops or lies off the mains grid, is left alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, linalg
 
 from audiobayes.transforms import overlap_halves
 
@@ -141,9 +143,14 @@ def _smoothed(
     path: np.ndarray, slope: np.ndarray, curvature: np.ndarray, order: int, wander: float
 ) -> np.ndarray:
     """One Gauss-Newton step of a path whose `order`-th differences are Normal(0, wander)."""
-    differences = np.diff(np.eye(len(path)), order, axis=0) / wander
-    precision = differences.T @ differences + np.diag(curvature + 1e-3)
-    return np.linalg.solve(precision, slope + curvature * path)
+    stencil, rows = np.diff(np.eye(order + 1), order)[:, 0] / wander, np.ones(len(path) - order)
+    bands = np.zeros((order + 1, len(path)))
+    for lag in range(order + 1):
+        bands[lag, : len(path) - lag] = np.convolve(
+            rows, stencil[lag:] * stencil[: order + 1 - lag]
+        )
+    bands[0] += curvature + 1e-3
+    return linalg.solveh_banded(bands, slope + curvature * path, lower=True)
 
 
 def _is_note(strength: np.ndarray) -> np.ndarray:
@@ -157,32 +164,33 @@ def _is_note(strength: np.ndarray) -> np.ndarray:
     return towers & (np.arange(len(strength)) >= 3)
 
 
-def _track(
-    frames: _Frames, observed: np.ndarray, orders: np.ndarray, phase: np.ndarray
-) -> np.ndarray:
-    """The hum's part of the observed amplitudes, from a first guess at its phase.
+class _Track(NamedTuple):
+    phase: np.ndarray
+    log_gain: np.ndarray
+    #: The hum's part of the first few harmonics. Those that do not stand out are zero.
+    fitted: np.ndarray
 
-    Harmonics that do not stand out get zero.
-    """
-    log_gain, fitted = np.zeros_like(phase), np.zeros_like(observed)
-    first_weights = frames.weights(observed)
-    # Low harmonics lock the phase first, since a drift moves harmonic h by h times as much.
-    for highest in (3, 3, 6, 12, 12, 24, len(orders), len(orders)):
-        weights = frames.weights(observed - fitted)
+
+def _refined(frames: _Frames, observed: np.ndarray, track: _Track, counts: Sequence[int]) -> _Track:
+    """A round for each of `counts`: fit that many harmonics, then the course that they share."""
+    phase, log_gain, fitted = track
+    for count in counts:
+        seen = observed[..., :count]
+        orders = np.arange(1, seen.shape[-1] + 1)
+        known = np.pad(fitted, ((0, 0), (0, 0), (0, len(orders) - fitted.shape[-1])))
+        weights = frames.weights(seen - known)
         course = np.exp(log_gain[:, None] + 1j * np.outer(phase, orders))
-        aligned = observed * course.conj()
+        aligned = seen * course.conj()
         fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
-        heights = frames.prominence(aligned, first_weights, np.zeros((1, len(orders))))[0]
-        kept = (heights > _CLEAR) | ((heights > _MEMBER) & (orders <= highest))
-        kept &= ~_is_note((np.abs(fixed) ** 2).sum(0))
+        heights = frames.prominence(aligned, frames.weights(seen), np.zeros((1, len(orders))))[0]
+        kept = (heights > _MEMBER) & ~_is_note((np.abs(fixed) ** 2).sum(0))
         fitted = (kept * fixed)[:, None] * course
-        counted = 2 * weights * (orders <= highest)
-        match = counted * ((observed - fitted) * fitted.conj()).mean(0)
-        strength = counted * (np.abs(fitted) ** 2).mean(0)
+        match = 2 * weights * ((seen - fitted) * fitted.conj()).mean(0)
+        strength = 2 * weights * (np.abs(fitted) ** 2).mean(0)
         phase = _smoothed(phase, match.imag @ orders, strength @ orders**2, 2, _PHASE_WANDER)
         log_gain = _smoothed(log_gain, match.real.sum(1), strength.sum(1), 1, _GAIN_WANDER)
         log_gain = np.clip(log_gain, -3, 3)
-    return fitted
+    return _Track(phase, log_gain, fitted)
 
 
 def _unwrapped_phase(frames: _Frames, observed: np.ndarray) -> np.ndarray:
@@ -195,14 +203,23 @@ def _unwrapped_phase(frames: _Frames, observed: np.ndarray) -> np.ndarray:
     return np.unwrap(np.angle(smooth)) / (best + 1)
 
 
-def _fit(frames: _Frames, observed: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """A steady start suits faint hum, and an unwrapped one a drift. Keep what leaves less."""
+def _fit(frames: _Frames, observed: np.ndarray) -> np.ndarray:
+    """The hum's part of the observed amplitudes."""
 
-    def log_precision(fitted: np.ndarray) -> float:
-        return np.log(frames.weights(observed - fitted)[frames.whole]).sum()
+    def log_precision(track: _Track) -> float:
+        rest = observed[..., : track.fitted.shape[-1]] - track.fitted
+        return np.log(frames.weights(rest)[frames.whole]).sum()
 
-    starts = np.zeros(len(frames.whole)), _unwrapped_phase(frames, observed)
-    return max((_track(frames, observed, orders, start) for start in starts), key=log_precision)
+    # A steady start suits faint hum, and an unwrapped one a drift. Low harmonics lock the phase
+    # first, since a drift moves harmonic h by h times as much.
+    still, every = np.zeros(len(frames.whole)), observed.shape[-1]
+    tracks = [
+        _refined(frames, observed, _Track(phase, still, observed[..., :0]), (3, 3, 6, 12, 12))
+        for phase in (still, _unwrapped_phase(frames, observed))
+    ]
+    return _refined(
+        frames, observed, max(tracks, key=log_precision), (min(24, every), every, every)
+    ).fitted
 
 
 def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
@@ -215,7 +232,7 @@ def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
     if hertz is None:
         return None
     orders = np.arange(1, int(min(_HIGHEST_HZ, 0.49 * rate) / hertz) + 1)
-    fitted = _fit(frames, frames.read(hertz * orders), orders)
+    fitted = _fit(frames, frames.read(hertz * orders))
     present = fitted.any(axis=(0, 1))
     if not present.any():
         return None
