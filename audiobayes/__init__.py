@@ -7,12 +7,16 @@ from audiobayes.errors import AudioBayesError
 
 if TYPE_CHECKING:
     from audiobayes.denoising.job import DenoiseResult, denoise
+    from audiobayes.enhancing.job import EnhanceResult, enhance
 
 __version__ = "0.1.0"
-__all__ = ["AudioBayesError", "DenoiseResult", "denoise"]
+__all__ = ["AudioBayesError", "DenoiseResult", "EnhanceResult", "denoise", "enhance"]
 
 # Jobs load on first use: importing JAX takes seconds, and `--help` should not wait for it.
-_LAZY = {"denoise": "audiobayes.denoising.job", "DenoiseResult": "audiobayes.denoising.job"}
+_LAZY = {
+    **dict.fromkeys(("denoise", "DenoiseResult"), "audiobayes.denoising.job"),
+    **dict.fromkeys(("enhance", "EnhanceResult"), "audiobayes.enhancing.job"),
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,11 +15,12 @@ Stems = dict[str, np.ndarray]
 @dataclass(frozen=True)
 class Chunk:
     index: int
-    #: (channels, samples), from sample `start` of the recording.
+    #: (channels, samples)
     audio: np.ndarray
-    start: int
     #: The frames, counted within the chunk, that it reports on. These tile the recording.
     own_frames: slice
+    #: The first of those, counted within the recording.
+    first_own_frame: int
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class Chunking:
         for index, audio in enumerate(recording.read(spans)):
             start, last = spans[index][0], index == len(spans) - 1
             until = None if last else (spans[index + 1][0] - start) // self.hop + half
-            stems = process(Chunk(index, audio, start, slice(half if index else 0, until)))
+            own = slice(half if index else 0, until)
+            stems = process(Chunk(index, audio, own, start // self.hop + own.start))
             for name, tail in tails.items():
                 head = tail + rising * (stems[name][:, :overlap] - tail)
                 stems[name] = np.concatenate([head, stems[name][:, overlap:]], axis=1)

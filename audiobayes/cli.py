@@ -7,10 +7,16 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from audiobayes import __version__
 from audiobayes.errors import AudioBayesError
+
+_MAX_REDUCTION: dict[str, Any] = {
+    "type": float,
+    "metavar": "DB",
+    "help": "lower the noise by at most this much",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +48,14 @@ def _add_denoise_options(job: argparse.ArgumentParser) -> None:
     add("--noise-clip", type=Path, metavar="FILE", help="a recording of the noise alone")
     add("--noise-span", metavar="START:END", help="seconds of the input that hold only noise")
     add("--speech", action="store_true", help="the sound is a voice: remove more (harms music)")
-    add("--max-reduction", type=float, metavar="DB", help="lower the noise by at most this much")
+    add("--max-reduction", **_MAX_REDUCTION)
+
+
+def _add_enhance_options(job: argparse.ArgumentParser) -> None:
+    add = job.add_argument_group("microphones").add_argument
+    add("--as-channels", action="store_true", help="the inputs are the channels of one event")
+    add("--reference", type=int, metavar="N", help="give the voice at this microphone, from 1")
+    add("--max-reduction", **_MAX_REDUCTION)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -57,9 +70,14 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(module=module)
         return added
 
-    denoise = command("denoise", "audiobayes.denoising.command", "write clean.wav and noise.wav")
+    denoise = command(
+        "denoise", "audiobayes.denoising.command", "remove noise from speech or music"
+    )
     _add_denoise_options(denoise)
     _add_shared_options(denoise)
+    enhance = command("enhance", "audiobayes.enhancing.command", "find a voice in a noisy array")
+    _add_enhance_options(enhance)
+    _add_shared_options(enhance)
     demo = command("demo", "audiobayes.demo", "denoise a bundled recording")
     demo.add_argument("-o", "--output", type=Path, default=Path("audiobayes_demo"), metavar="OUT")
     return parser

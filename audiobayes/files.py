@@ -14,7 +14,7 @@ from audiobayes import compilation, outputs
 from audiobayes.chunks import Stems
 from audiobayes.errors import AudioBayesError
 from audiobayes.progress import with_progress
-from audiobayes.recording import Recording, from_file
+from audiobayes.recording import Recording, from_files
 
 _SUMMARY = "summary.json"
 _AUDIO_SUFFIXES = {
@@ -36,13 +36,17 @@ class Worker(Protocol):
 
     def stems(self) -> Iterator[Stems]: ...
 
+    def tables(self) -> dict[str, Iterator[str]]:
+        """The lines of each text file, once the stems are done."""
+
     def summary(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
 class FileJob:
     name: str
-    stem_names: tuple[str, ...]
+    #: Beside the summary.
+    writes: tuple[str, ...]
     start: Callable[[Recording], Worker]
     #: Plain lines for the summary's findings.
     describe: Callable[[dict[str, Any]], list[str]]
@@ -51,7 +55,7 @@ class FileJob:
 
     @property
     def file_names(self) -> list[str]:
-        return [*(f"{name}.wav" for name in self.stem_names), _SUMMARY]
+        return [*self.writes, _SUMMARY]
 
 
 def _audio_under(folder: Path, output: Path) -> list[Path]:
@@ -103,6 +107,9 @@ def write_job(job: FileJob, recording: Recording, folder: Path, quiet: bool) -> 
     with compilation.announcing(say):
         pieces = with_progress(worker.stems(), recording, quiet)
         warnings = outputs.write_stems(folder, recording, pieces)
+    for name, lines in worker.tables().items():
+        with (folder / name).open("w") as file:
+            file.writelines(f"{line}\n" for line in lines)
     summary = worker.summary()
     summary["warnings"] += warnings
     (folder / _SUMMARY).write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
@@ -113,31 +120,40 @@ def write_job(job: FileJob, recording: Recording, folder: Path, quiet: bool) -> 
     ]
 
 
-def run_files(job: FileJob, inputs: Sequence[Path], output: Path | None, quiet: bool) -> None:
+def run_files(
+    job: FileJob,
+    inputs: Sequence[Path],
+    output: Path | None,
+    quiet: bool,
+    as_channels: bool = False,
+) -> None:
     """Do every input that can be done, and raise at the end if any could not."""
     output = output or Path(f"{inputs[0].resolve().stem}_{job.name}")
     try:
-        destinations = _destinations(inputs, output)
-        outputs.check_destinations(
-            destinations.values(), job.file_names, [*destinations, *job.other_inputs]
-        )
+        if as_channels:
+            groups = [_audio_under(path, output) if path.is_dir() else [path] for path in inputs]
+            tasks = {output: [file for group in groups for file in group]}
+        else:
+            tasks = {folder: [file] for file, folder in _destinations(inputs, output).items()}
+        read = [*job.other_inputs, *(file for files in tasks.values() for file in files)]
+        outputs.check_destinations(tasks, job.file_names, read)
     except OSError as error:
         raise AudioBayesError(
             f"Cannot use {error.filename}: {error.strerror}. Check the path."
         ) from None
     compilation.use_disk_cache()
     failures = 0
-    for path, folder in destinations.items():
+    for folder, files in tasks.items():
         try:
-            recording = from_file(path)
+            recording = from_files(files)
             with outputs.staged(folder) as stage:
                 lines = write_job(job, recording, stage, quiet)
         except AudioBayesError as error:
-            if len(destinations) == 1:
+            if len(tasks) == 1:
                 raise
-            print(f"audiobayes: Skipped {path}. {error}", file=sys.stderr)
+            print(f"audiobayes: Skipped {files[0]}. {error}", file=sys.stderr)
             failures += 1
             continue
         print(*lines, f"Wrote {', '.join(job.file_names)} in {folder}", sep="\n")
     if failures:
-        raise AudioBayesError(f"{failures} of {len(destinations)} inputs failed, as listed above.")
+        raise AudioBayesError(f"{failures} of {len(tasks)} inputs failed, as listed above.")

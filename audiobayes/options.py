@@ -1,7 +1,8 @@
 """The options that every job has."""
 
+import math
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from audiobayes.errors import AudioBayesError
@@ -12,7 +13,7 @@ def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise AudioBayesError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -51,12 +52,28 @@ def resolve_run(
     method = next(iter(defaults[preset])) if method is None else method
     require_choice("method", method, tuple(defaults[preset]))
     usual_chains, usual_iterations = defaults[preset][method]
-    chains = _whole("chains", usual_chains if chains is None else chains, 1, 64)
+    chains = whole_number("chains", usual_chains if chains is None else chains, 1, 64)
     if chains > 1 and method != "gibbs":
         raise AudioBayesError(
             f"The {method} method has no chains. Choose the method gibbs to run {chains}."
         )
-    iterations = _whole(
+    iterations = whole_number(
         "iterations", usual_iterations if iterations is None else iterations, 1, 10**6
     )
-    return Run(preset, method, chains, iterations, _whole("seed", seed, 0, 2**31 - 1))
+    return Run(preset, method, chains, iterations, whole_number("seed", seed, 0, 2**31 - 1))
+
+
+def resolve_max_reduction(decibels: Any) -> float | None:
+    """None means no limit."""
+    if decibels is None:
+        return None
+    if not isinstance(decibels, Real) or not float(decibels) >= 0:
+        raise AudioBayesError(
+            f"The maximum reduction cannot be {decibels!r}. Give 0 or more dB, such as 12."
+        )
+    return float(decibels) if math.isfinite(decibels) else None
+
+
+def removed_share(max_reduction: float | None) -> float:
+    """How much of the estimated noise is taken out."""
+    return 1.0 if max_reduction is None else 1 - 10 ** (-max_reduction / 20)

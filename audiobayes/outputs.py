@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -132,7 +133,9 @@ def write_stems(folder: Path, like: Recording, pieces: Iterable[Stems]) -> list[
             rest = _representable(np.sum(list(stems.values()), axis=0), subtype)
             for place, (name, stem) in enumerate(stems.items(), 1):
                 if name not in files:
-                    files[name] = _StemFile(folder / f"{name}.wav", like, subtype)
+                    files[name] = _StemFile(
+                        folder / f"{name}.wav", replace(like, channels=len(stem)), subtype
+                    )
                     stack.callback(files[name].close)
                 stored = rest if place == len(stems) else _representable(stem, subtype)
                 files[name].write(stored)

@@ -1,7 +1,7 @@
 """A job's input, from an array or a file: checked once, then read forwards in pieces."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -146,3 +146,34 @@ def from_file(path: Path) -> Recording:
             raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
         raise
     return Recording(rate, channels, samples, blocks, subtype, tuple(damage))
+
+
+def from_files(paths: Sequence[Path]) -> Recording:
+    """The files' channels side by side, from a common start. Shorter files end in silence."""
+    parts = [from_file(path) for path in paths]
+    if len(parts) == 1:
+        return parts[0]
+    rate, channels = parts[0].rate, sum(part.channels for part in parts)
+    for path, part in zip(paths, parts, strict=True):
+        if part.rate != rate:
+            raise AudioBayesError(
+                f"{paths[0]} is at {rate} Hz, but {path} at {part.rate}. Resample them to one rate."
+            )
+    _check_layout("The input", rate, channels)
+    samples = max(part.samples for part in parts)
+    starts = range(0, samples, _BLOCK)
+
+    def padded(part: Recording) -> Iterator[np.ndarray]:
+        spans = [(at, min(at + _BLOCK, part.samples)) for at in starts if at < part.samples]
+        blocks = part.read(spans)
+        for at in starts:
+            block = next(blocks, np.zeros((part.channels, 0)))
+            yield np.pad(block, ((0, 0), (0, min(_BLOCK, samples - at) - block.shape[1])))
+
+    def blocks() -> Iterator[np.ndarray]:
+        return map(np.concatenate, zip(*map(padded, parts), strict=True))
+
+    subtypes = {part.subtype for part in parts}
+    subtype = subtypes.pop() if len(subtypes) == 1 else "FLOAT"
+    warnings = tuple(warning for part in parts for warning in part.warnings)
+    return Recording(rate, channels, samples, blocks, subtype, warnings)

@@ -1,7 +1,7 @@
 """Time-frequency transforms that reconstruct any length exactly, with no delay.
 
-Both use a sine window at 50% overlap, centre frame t on sample t · hop, and are scaled so that
-white noise of variance 1 gives coefficients with a mean |x|² of 1.
+All centre frame t on sample t · hop, and are scaled so that white noise of variance 1 gives
+coefficients with a mean |x|² of 1.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +13,10 @@ from scipy import fft
 
 
 class Transform(ABC):
-    """Maps (..., samples) to (..., frames, bins) and back, in float32."""
+    """Maps (..., samples) to (..., frames, bins) and back, in float32.
+
+    The window is a sine at 50% overlap, unless a subclass says otherwise.
+    """
 
     #: Real numbers in one coefficient.
     parts: int
@@ -26,9 +29,10 @@ class Transform(ABC):
         return -(-samples // self.hop) + 1
 
     def forward(self, audio: np.ndarray) -> np.ndarray:
-        edges = [(0, 0)] * (audio.ndim - 1) + [(self.hop, self.hop + -audio.shape[-1] % self.hop)]
+        half = len(self.window) // 2
+        edges = [(0, 0)] * (audio.ndim - 1) + [(half, half + -audio.shape[-1] % self.hop)]
         padded = np.pad(audio.astype(np.float32), edges, mode="reflect")
-        frames = sliding_window_view(padded, 2 * self.hop, axis=-1)[..., :: self.hop, :]
+        frames = sliding_window_view(padded, 2 * half, axis=-1)[..., :: self.hop, :]
         return self._analyse(frames * self.window)
 
     def inverse(self, coefficients: np.ndarray, samples: int) -> np.ndarray:
@@ -52,7 +56,7 @@ def overlap_halves(frames: np.ndarray) -> np.ndarray:
 
 
 class STFT(Transform):
-    """hop + 1 complex bins."""
+    """Complex bins: half the window's length, and one more."""
 
     parts = 2
 
@@ -62,13 +66,38 @@ class STFT(Transform):
         return cls(fft.next_fast_len(round(hop_seconds * rate), real=True))
 
     def frequencies(self, rate: float) -> np.ndarray:
-        return np.arange(self.hop + 1) * rate / (2 * self.hop)
+        return fft.rfftfreq(len(self.window), 1 / rate)
 
     def _analyse(self, frames: np.ndarray) -> np.ndarray:
         return fft.rfft(frames, norm="ortho") * 2**0.5
 
     def _synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         return fft.irfft(coefficients, norm="ortho") / 2**0.5
+
+
+class HannSTFT(STFT):
+    """An STFT with a Hann window of even `length`, and any hop up to half of that."""
+
+    def __init__(self, hop: int, length: int) -> None:
+        self.hop = hop
+        window = np.sin(np.pi * np.arange(length) / length) ** 2
+        self.window = (window * np.sqrt(4 / 3)).astype(np.float32)
+
+    @classmethod
+    def sized(cls, window_seconds: float, hop_share: float, rate: float) -> "HannSTFT":
+        length = 2 * STFT.lasting(window_seconds / 2, rate).hop
+        return cls(round(hop_share * length), length)
+
+    def inverse(self, coefficients: np.ndarray, samples: int) -> np.ndarray:
+        frames, length = self._synthesise(coefficients) * self.window, len(self.window)
+        total = np.zeros((*frames.shape[:-2], self.hop * frames.shape[-2] + length), np.float32)
+        weight = np.zeros(total.shape[-1], np.float32)
+        for index in range(frames.shape[-2]):
+            place = slice(index * self.hop, index * self.hop + length)
+            total[..., place] += frames[..., index, :]
+            weight[place] += self.window**2
+        kept = slice(length // 2, length // 2 + samples)
+        return total[..., kept] / weight[kept]
 
 
 class MDCT(Transform):

@@ -8,11 +8,11 @@ import numpy as np
 
 from audiobayes import samples
 from audiobayes.chunks import Chunk, Chunking, Stems
-from audiobayes.denoising.fitting import fit_chunk
 from audiobayes.denoising.front_end import Grid, analyse
-from audiobayes.denoising.setups import paper_setup
+from audiobayes.denoising.setups import paper_setup, recipe
 from audiobayes.experiments.cases import Case, read_cases
 from audiobayes.experiments.measuring import print_table
+from audiobayes.fitting import fit_chunk
 from audiobayes.models.gamma_mrf import tonal_percussive
 from audiobayes.options import Run
 from audiobayes.recording import from_array
@@ -30,8 +30,10 @@ def tonal_part(mix: np.ndarray, rate: int, sweeps: int) -> np.ndarray:
         frames = len(analysis.power)
         setup = paper_setup(analysis, chunking.padded(frames), "varying")
         half = setup.start["v"] / 2
-        setup = replace(setup, model=tonal_percussive, start={"v": half, "r": half})
-        gain = fit_chunk(setup, Run("paper", "gibbs", 1, sweeps, 0), chunk.index, frames).gain
+        setup = replace(setup, recipe=recipe(tonal_percussive), start={"v": half, "r": half})
+        gain = fit_chunk(setup, Run("paper", "gibbs", 1, sweeps, 0), chunk.index).mean["gain"][
+            :frames
+        ]
         rest = grid.transform.inverse((1 - gain) * analysis.coefficients, chunk.audio.shape[1])
         return {"tonal": chunk.audio - analysis.scale * rest}
 

@@ -70,7 +70,7 @@ def _variance_given_source(site: str, scope: Scope, auxiliary: Values) -> dist.I
     return dist.InverseGamma(prior.concentration + count.sum(), prior.rate + energy.sum())
 
 
-def _variance_factor(site: str, penalty: float, scope: Scope, factors: Laws) -> dist.InverseGamma:
+def _variance_factor(site: str, penalty: float, scope: Scope, shared: Values) -> dist.InverseGamma:
     """The same conditionals with E|s|² = g²P + g r and E[z] in place of draws."""
     gain, rest = _shares(scope)
     share, weights, prior = gain if site == "v" else rest, _weights(scope), scope.prior(site)
@@ -114,7 +114,7 @@ def _noise_slope(scope: Scope, penalty: float = 0.0) -> Array:
     return _weights(scope) * rest * (surprise - 1 + penalty * gain)
 
 
-def _chain_factor(site: str, penalty: float, scope: Scope, factors: Laws) -> ChainNormal:
+def _chain_factor(site: str, penalty: float, scope: Scope, shared: Values) -> ChainNormal:
     """A clipped Newton step. The curvature d u exceeds the expected d u², which damps it."""
     curvature = _weights(scope) * _shares(scope)[1]
     local, gradient = _newton(site, scope, _noise_slope(scope, penalty), curvature)
@@ -147,7 +147,7 @@ def _objective(penalty: float, scope: Scope, factors: Laws) -> Array:
     return scope.log_density() + jacobian - penalty * (_weights(scope) * _shares(scope)[0]).sum()
 
 
-def filter_moments(scope: Scope) -> Values:
+def _filter_moments(scope: Scope) -> Values:
     """What the output needs: g, the variance g r of the source given the state, and r."""
     gain, _ = _shares(scope)
     return {
@@ -163,7 +163,7 @@ def _removed_amplitude(scope: Scope) -> Array:
     return jnp.sqrt((_shares(scope)[1] ** 2 * power).sum() / power.sum())
 
 
-def traced(scope: Scope) -> Values:
+def _traced(scope: Scope) -> Values:
     """Averages over the observed cells, and any couplings that are being learned."""
     live = scope.args[0].live
     learned = {name: scope[name] for name in scope.values if name.endswith("_couplings")}
@@ -198,8 +198,8 @@ def sampler(model: Model) -> Sampler:
             Learner("v_couplings", _learn_source, "contrastive divergence"),
             Learner("r_couplings", _learn_chains, "Monte Carlo EM"),
         ),
-        traced=traced,
-        averaged=filter_moments,
+        traced=_traced,
+        averaged=_filter_moments,
     )
 
 

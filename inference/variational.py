@@ -19,10 +19,14 @@ from audiobayes.inference.variates import keep_in_range
 
 @dataclass(frozen=True)
 class Step:
-    """Replaces one site's factor, given all factors and the model evaluated at their centres."""
+    """Replaces one site's factor, given the model at the factors' centres, and the `shared` values."""
 
     site: str
-    factor: Callable[[Scope, Laws], dist.Distribution]
+    factor: Callable[[Scope, Values], dist.Distribution]
+
+
+def _nothing_shared(scope: Scope, factors: Laws) -> Values:
+    return {}
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Scheme:
     steps: tuple[Step, ...]
     objective: Callable[[Scope, Laws], Array]
     outcome: Callable[[Scope], Array]
+    #: Computed at the start of each iteration: the expected values of auxiliary variables.
+    shared: Callable[[Scope, Laws], Values] = _nothing_shared
 
 
 class Curves(NamedTuple):
@@ -74,6 +80,7 @@ def fit(
 ) -> Fit:
     """Iterate from `start`, whose factors have the families and shapes that the steps return.
 
+    A step whose site has no factor is skipped.
     The objective can cost as much as an iteration, so it is evaluated only once in `stride`.
     New data of the same shapes reuses the compiled program.
     """
@@ -102,8 +109,9 @@ def _iterate(
 
     def iteration(state: _State, measured: Array) -> tuple[_State, Curves]:
         factors, centres = _unpack(families, state[0]), dict(state[1])
-        for step in scheme.steps:
-            factors[step.site] = step.factor(Scope.of(scheme.model, args, centres), factors)
+        shared = scheme.shared(Scope.of(scheme.model, args, centres), factors)
+        for step in (step for step in scheme.steps if step.site in factors):
+            factors[step.site] = step.factor(Scope.of(scheme.model, args, centres), shared)
             centres[step.site] = centre(factors[step.site])
         state = {site: factor.get_args() for site, factor in factors.items()}, centres
         return state, lax.cond(measured, measure, lambda _: Curves(*jnp.zeros(2)), state)

@@ -38,7 +38,7 @@ def test_chunks_tile_the_samples_and_the_frames(length):
     def copy(chunk):
         count = transform.frames(chunk.audio.shape[1])
         assert count <= chunking.padded(count) <= 64
-        frames.extend((chunk.start // 10 + np.arange(count))[chunk.own_frames])
+        frames.extend(chunk.first_own_frame + np.arange(len(range(count)[chunk.own_frames])))
         return {"same": chunk.audio}
 
     pieces = [stems["same"] for stems in chunking.stream(from_array(audio, 8000), copy)]

@@ -13,7 +13,7 @@ from audiobayes.files import FileJob, run_files
 def file_job(options: Options) -> FileJob:
     clips = (options.noise_clip,) if options.noise_clip else ()
     return FileJob(
-        "denoise", ("clean", "noise"), partial(Denoiser, options=options), describe, clips
+        "denoise", ("clean.wav", "noise.wav"), partial(Denoiser, options=options), describe, clips
     )
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.denoising import findings, setups
-from audiobayes.denoising.fitting import Posterior, fit_chunk
 from audiobayes.denoising.front_end import Analysis, Grid, analyse, without_held_tones
 from audiobayes.denoising.options import Options, read_noise_sample
+from audiobayes.fitting import Fitted, fit_chunk
+from audiobayes.options import removed_share
 from audiobayes.recording import Recording
 from audiobayes.summary import Evidence, build_summary
 
@@ -74,7 +75,9 @@ class Denoiser:
                 noise += self.transform.inverse(
                     self.grid.spread(removed) * analysis.coefficients, samples
                 )
-            noise *= analysis.sounding * (analysis.scale * self.options.removed_share)
+            noise *= analysis.sounding * (
+                analysis.scale * removed_share(self.options.max_reduction)
+            )
         if self.keep_variance:
             scale = analysis.scale if analysis else 0.0
             self.variances.append(variance[chunk.own_frames] * np.float64(scale) * scale)
@@ -84,7 +87,7 @@ class Denoiser:
             )
         return {"clean": chunk.audio - noise, "noise": noise}
 
-    def _fit(self, chunk: Chunk, analysis: Analysis) -> Posterior:
+    def _fit(self, chunk: Chunk, analysis: Analysis) -> Fitted:
         options, frames = self.options, len(analysis.power)
         padded = self.chunking.padded(frames)
         if self.as_published:
@@ -92,20 +95,25 @@ class Denoiser:
         else:
             temper = setups.SPEECH if options.speech else setups.CAREFUL
             setup = setups.default_setup(analysis, padded, options.noise, temper, self.profile)
-        return fit_chunk(setup, options.run, chunk.index, frames)
+        return fit_chunk(setup, options.run, chunk.index)
 
     def _filter(self, chunk: Chunk, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
         """The share of each coefficient to remove, and the posterior variance of the rest."""
-        posterior = self._fit(chunk, analysis)
-        self.evidence.append(posterior.evidence)
-        trusted = findings.trust(analysis, posterior.noise) if self.careful else 1.0
+        fitted, frames = self._fit(chunk, analysis), len(analysis.power)
+        self.evidence.append(fitted.evidence)
+        gain, variance, noise = (fitted.mean[name][:frames] for name in ("gain", "spread", "noise"))
+        if fitted.variance:  # Var s = E[g r] + |x|² Var g
+            variance = variance + analysis.power * fitted.variance["gain"][:frames]
+        trusted = findings.trust(analysis, noise) if self.careful else 1.0
         live, own = analysis.live, chunk.own_frames
-        removed, variance = live * (1 - posterior.gain), live * posterior.variance
+        removed, variance = live * (1 - gain), live * variance
         cells = (1 - removed) ** 2 * analysis.power, removed**2 * analysis.power, variance
         energies = np.stack(cells)[:, own] @ self.grid.widths.astype(np.float32)
-        first = chunk.start // self.transform.hop + own.start
-        self.findings.add_frames(first, analysis.scale, energies, trusted)
+        self.findings.add_frames(chunk.first_own_frame, analysis.scale, energies, trusted)
         return trusted * removed, variance
+
+    def tables(self) -> dict[str, Iterator[str]]:
+        return {}
 
     def summary(self) -> dict[str, Any]:
         warnings = []

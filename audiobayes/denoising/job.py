@@ -1,24 +1,21 @@
 """`denoise` for Python."""
 
 import os
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from audiobayes.denoising.denoiser import Denoiser
 from audiobayes.denoising.options import resolve_options
-from audiobayes.inference.diagnostics import to_arviz
-from audiobayes.progress import with_progress
 from audiobayes.recording import from_array
+from audiobayes.results import Result, collect
 from audiobayes.summary import stack_traces
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DenoiseResult:
-    """What `denoise` returns.
+class DenoiseResult(Result):
+    """What `denoise` returns, beside `summary` and `posterior`.
 
     Attributes:
         clean, noise: shaped like the input, and adding up to it. They are float32 for float32
@@ -26,7 +23,6 @@ class DenoiseResult:
         variance: (frames, bins), the posterior variance of the clean spectrogram, shared by the
             channels. Its mean over bins is the expected squared error of a sample.
         times, frequencies: the centres of those frames in seconds, and of those bins in Hz.
-        summary: what the command writes to `summary.json`.
     """
 
     clean: np.ndarray
@@ -34,16 +30,6 @@ class DenoiseResult:
     variance: np.ndarray
     times: np.ndarray
     frequencies: np.ndarray
-    summary: dict[str, Any] = field(repr=False)
-    _traces: dict[str, np.ndarray] = field(repr=False)
-
-    @cached_property
-    def posterior(self) -> Any:
-        """The traced quantities for ArviZ, as (chain, draw, chunk); None if nothing was fitted.
-
-        A variational fit has a single draw, its centre.
-        """
-        return to_arviz(self._traces) if self._traces else None
 
 
 def denoise(
@@ -97,16 +83,11 @@ def denoise(
     )
     recording = from_array(audio, rate)
     denoiser = Denoiser(recording, options, keep_variance=True)
-    pieces = list(with_progress(denoiser.stems(), recording, quiet))
-    dtype = np.float32 if recording.subtype == "FLOAT" else np.float64
-    clean, removed = (
-        np.concatenate([piece[name] for piece in pieces], 1, dtype=dtype).reshape(np.shape(audio))
-        for name in ("clean", "noise")
-    )
+    stems = collect(denoiser.stems(), recording, quiet)
     variance = denoiser.grid.spread(np.concatenate(denoiser.variances))
     return DenoiseResult(
-        clean=clean,
-        noise=removed,
+        clean=stems["clean"].reshape(np.shape(audio)),
+        noise=stems["noise"].reshape(np.shape(audio)),
         variance=variance,
         times=np.arange(len(variance)) * denoiser.transform.hop / recording.rate,
         frequencies=denoiser.transform.frequencies(recording.rate),

@@ -3,14 +3,13 @@
 import math
 import os
 from dataclasses import asdict, dataclass
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from audiobayes.errors import AudioBayesError
-from audiobayes.options import Run, RunDefaults, require_choice, resolve_run
+from audiobayes.options import Run, RunDefaults, require_choice, resolve_max_reduction, resolve_run
 from audiobayes.recording import Recording, from_array, from_file
 
 NOISES = ("auto", "white", "stationary", "varying")
@@ -30,11 +29,6 @@ class Options:
     noise_span: tuple[float, float] | None
     speech: bool
     max_reduction: float | None
-
-    @property
-    def removed_share(self) -> float:
-        """How much of the estimated noise is taken out."""
-        return 1.0 if self.max_reduction is None else 1 - 10 ** (-self.max_reduction / 20)
 
     def settings(self) -> dict[str, Any]:
         clip = self.noise_clip
@@ -70,14 +64,8 @@ def resolve_options(
         )
     if noise == "auto":
         noise = "white" if run.preset == "paper" else "varying"
-    if max_reduction is not None:
-        if not isinstance(max_reduction, Real) or not float(max_reduction) >= 0:
-            raise AudioBayesError(
-                f"The maximum reduction cannot be {max_reduction!r}. Give 0 or more dB, such as 12."
-            )
-        max_reduction = float(max_reduction) if math.isfinite(max_reduction) else None
     span = None if noise_span is None else _parse_span(noise_span)
-    return Options(run, noise, noise_clip, span, bool(speech), max_reduction)
+    return Options(run, noise, noise_clip, span, bool(speech), resolve_max_reduction(max_reduction))
 
 
 def _parse_span(span: Any) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Each preset's model, settings and starting point for one chunk."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaincinv
 
 from audiobayes.denoising.front_end import Analysis
+from audiobayes.fitting import Recipe, Setup
+from audiobayes.inference import gamma_mrf
 from audiobayes.inference.scope import Model
 from audiobayes.models import gamma_mrf as models
 
@@ -56,12 +59,12 @@ class NoiseProfile:
     frames: int
 
 
-@dataclass(frozen=True)
-class Setup:
-    model: Model
-    args: tuple[Any, ...]
-    start: dict[str, np.ndarray]
-    penalty: float = 0.0
+@cache
+def recipe(model: Model, penalty: float = 0.0) -> Recipe:
+    parts = gamma_mrf.scheme(model, penalty), gamma_mrf.sampler(model), gamma_mrf.start_factors
+    # The default's chains start from VB. The paper drops half of its sweeps, while couplings settle.
+    schedule = (20, 0.25) if model in _ANCHORED.values() else (1, 0.5)
+    return Recipe(f"Gamma field, {model.__name__}, penalty {penalty}", *parts, *schedule)
 
 
 def _running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
@@ -179,7 +182,9 @@ def default_setup(
     if noise == "varying":
         start["log_level"] = np.tile(np.log(level), (_LEVEL_BANDS, 1))
     as_floats: dict[str, Any] = {name: each.astype(np.float32) for name, each in beliefs.items()}
-    return Setup(_ANCHORED[noise], (data, models.Beliefs(**as_floats)), start, temper.penalty)
+    return Setup(
+        recipe(_ANCHORED[noise], temper.penalty), (data, models.Beliefs(**as_floats)), start
+    )
 
 
 def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
@@ -188,4 +193,4 @@ def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
     # Half of real Gaussian coefficients have under 0.455 of the mean power.
     variance = np.float32(np.median(analysis.live_part(analysis.power)) / 0.455)
     r = np.full(() if noise == "white" else data.power.shape, variance)
-    return Setup(_PAPER[noise], (data,), {"v": _source_start(data.power, r), "r": r})
+    return Setup(recipe(_PAPER[noise]), (data,), {"v": _source_start(data.power, r), "r": r})
