@@ -48,3 +48,22 @@ def made_denoising_cases() -> list[Case]:
         Case(name, samples.RATE, clean + samples.at_snr(noise, clean, snr), clean)
         for name, (clean, noise, snr) in recipes.items()
     ]
+
+
+def array_scene(snrs_db: list[float], seconds: float = 8.0) -> Case:
+    """A voice at microphones that each have their own hiss and drifting motor, at these SNRs."""
+    rng, rate = np.random.default_rng(0), samples.RATE
+    voice = np.resize(samples.load("speech"), round(seconds * rate))
+    time = np.arange(len(voice)) / rate
+    images, noises = [], []
+    for snr in snrs_db:
+        echo = np.zeros(200)
+        echo[rng.integers(10)], echo[rng.integers(20, 200, 6)] = 1, rng.uniform(-0.3, 0.3, 6)
+        turns = rng.uniform(70, 130) * time
+        motor = np.sum([np.sin(2 * np.pi * h * turns + h * h) / h**0.5 for h in range(1, 25)], 0)
+        hiss = signal.lfilter([1], [1, -0.8], rng.normal(size=len(voice)))
+        noise = hiss + motor * (1 + 0.5 * np.sin(rng.uniform(1, 3) * time))
+        images.append(signal.lfilter(echo, [1], voice))
+        noises.append(samples.at_snr(noise, images[-1], snr))
+    name = f"{len(snrs_db)}_microphones_{max(snrs_db):g}db"
+    return Case(name, rate, np.add(images, noises), np.array(images))

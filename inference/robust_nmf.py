@@ -95,7 +95,7 @@ def _expected_counts(scope: Scope, factors: Laws) -> Values:
 
 
 def elbo(scope: Scope, factors: Laws) -> Array:
-    """The evidence bound, with Jensen's C log D for E[C log rate]. Jeffreys' prior has no constant."""
+    """The evidence bound, with Jensen's C log D in place of E[C log rate]."""
     counts = scope.args[0].counts
     bound = (counts * jnp.log(_geometric(scope, factors)[1]) - gammaln(counts + 1)).sum()
     bound -= (scope["w"] * _load("w", scope)).sum() + (scope["s"] * _load("s", scope)).sum()

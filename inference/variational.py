@@ -19,7 +19,7 @@ from audiobayes.inference.variates import keep_in_range
 
 @dataclass(frozen=True)
 class Step:
-    """Replaces one site's factor, given the model at the factors' centres, and the `shared` values."""
+    """Replaces one site's factor, given the model at the centres and the `shared` values."""
 
     site: str
     factor: Callable[[Scope, Values], dist.Distribution]

@@ -3,9 +3,9 @@ import pytest
 
 from audiobayes.chunks import Chunking
 from audiobayes.recording import from_array
-from audiobayes.transforms import MDCT, STFT
+from audiobayes.transforms import MDCT, STFT, HannSTFT
 
-TRANSFORMS = [STFT(512), STFT(45), MDCT(512), MDCT(6)]
+TRANSFORMS = [STFT(512), STFT(45), MDCT(512), MDCT(6), HannSTFT(512, 1024), HannSTFT(160, 1024)]
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)

@@ -62,7 +62,7 @@ class NoiseProfile:
 @cache
 def recipe(model: Model, penalty: float = 0.0) -> Recipe:
     parts = gamma_mrf.scheme(model, penalty), gamma_mrf.sampler(model), gamma_mrf.start_factors
-    # The default's chains start from VB. The paper drops half of its sweeps, while couplings settle.
+    # The default's chains start from VB. The paper's need half their sweeps to learn couplings.
     schedule = (20, 0.25) if model in _ANCHORED.values() else (1, 0.5)
     return Recipe(f"Gamma field, {model.__name__}, penalty {penalty}", *parts, *schedule)
 

@@ -159,17 +159,15 @@ class Enhancer:
         voice, noise = (
             fitted.mean[n][..., :frames] / weight[:, :, None] for n in ("voice", "noise")
         )
-        whiten = spectra.live / (spectra.mean(noise)[:, :, None] + 1e-6)
-        magnitude = np.abs(spectra.coefficients)
-        gains = hearing(magnitude * whiten, voice * whiten, spectra.live_frames, self.hop_seconds)
         finish = filtering.as_published if self.as_published else filtering.spatially_filtered
-        return finish(spectra, voice, noise), gains
+        candidates = finish(spectra, voice, noise)
+        return candidates, hearing(spectra, noise, candidates, self.hop_seconds)
 
     def _choose(self, used: list[int], merits: np.ndarray) -> int:
         """Update the held microphone, and return its place among those used."""
         settled = len(self.evidence) > 1 and self.held in used
-        if self.asked in used:
-            self.held = used[used.index(self.asked)]
+        if self.asked is not None and self.asked in used:
+            self.held = self.asked
         elif not settled or merits.max() > merits[used.index(self.held)] + _SWITCH:
             self.held = used[merits.argmax()]
         return used.index(self.held)

@@ -22,15 +22,15 @@ class Candidates:
     merits: np.ndarray
     #: (microphones, 2): the voice's estimated energy, and that energy times its amplitude gain.
     energies: np.ndarray
-    #: (microphones, bins): the noise's power in the pauses.
+    #: (microphones, bins): the most power that may be removed from a good recording.
     floors: np.ndarray
     #: From 0, in a good recording, to 1: how freely sound may be removed.
     boldness: float = 1.0
 
     def limited(self, microphone: int, removed: np.ndarray) -> np.ndarray:
-        """(bins, 1): the share of `removed` to take out. In a good recording, the pauses bound it."""
+        """(bins, 1): the share of `removed` to take out."""
         power = (np.abs(removed) ** 2).mean(1) + 1e-20
-        careful = np.minimum(1, 1.3 * self.floors[microphone] / power)
+        careful = np.minimum(1, self.floors[microphone] / power)
         return (self.boldness + (1 - self.boldness) * careful)[:, None]
 
 
@@ -61,7 +61,7 @@ def _pauses(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
 def _spatial_modes(
     mix: np.ndarray, on: np.ndarray, off: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each bin of (bins, microphones, frames), Q and e with Q R_off Qᴴ = I, Q R_on Qᴴ = diag(e)."""
+    """Q and e in each bin, with Q R_off Qᴴ = I and Q R_on Qᴴ = diag(e). Bins lead in `mix`."""
 
     def covariance(weights: np.ndarray) -> np.ndarray:
         weights = weights / (weights.sum(1, keepdims=True) + 1e-20)
@@ -87,7 +87,8 @@ def _agreement(voices: np.ndarray) -> np.ndarray:
 def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
     """A multichannel Wiener filter from mask-weighted covariances, and then the mask."""
     floors, pause_snr = _pauses(spectra)
-    boldness = float(np.interp(10 * np.log10(pause_snr.max()), _GOOD_SNR, (1, 0)))
+    best_db = 10 * np.log10(pause_snr.max())
+    boldness = float(np.interp(best_db, _GOOD_SNR, (1, 0)))
     # Given little noise, the model's low-rank part takes in some of the voice. Give that back.
     excess = (1 - boldness) * np.maximum(noise - np.sqrt(floors)[:, :, None], 0)
     voice, noise = (voice + excess) * spectra.live, (noise - excess) * spectra.live
@@ -109,4 +110,6 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     cues = energy / heard.sum((0, 2)) * _odds(passed) * _odds(_agreement(voices)) ** boldness
     mask_gains = (masks * voice**2).sum(2) / ((voice**2).sum(2) + 1e-20)
     kept = np.einsum("fmk,fk,mf->m", heard, snr * gains, mask_gains)
+    # The better the recording, the more of its pauses is the voice's own echo and breath.
+    floors = floors * float(np.interp(best_db, (12, 22), (1.3, 0.15)))
     return Candidates(voices, masks, np.log(cues), np.stack([energy, kept], 1), floors, boldness)

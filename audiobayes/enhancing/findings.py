@@ -10,8 +10,17 @@ from audiobayes.chunks import Chunk
 from audiobayes.enhancing.microphones import Channels
 
 _ROW_SECONDS = 0.1
-#: Covered: under this gain, for at least half of the time in which it works.
-COVERED = 0.35
+
+
+def _covered(usual: dict[int, float]) -> list[int]:
+    """Microphones whose usual gains are low, and lie below a clear gap."""
+    order = sorted(usual, key=usual.__getitem__)
+    gains = np.array([usual[m] for m in order]) + 0.05  # so that ratios of tiny gains make no gap
+    gaps = gains[1:] / gains[:-1]
+    if not len(gaps) or gaps.max() < 1.5:
+        return []
+    count = gaps.argmax() + 1
+    return sorted(order[:count]) if gains[:count].mean() < 0.5 else []
 
 
 @dataclass
@@ -60,15 +69,12 @@ class Findings:
         dead = {m for channels in self.fitted for m in channels.dead}
         copies = {m: twin for channels in self.fitted for m, twin in channels.copies.items()}
         gains = self.gains[:, self.gains.any(0)]
+        usual = {m: np.median(row) for m, row in enumerate(gains) if m not in dead and len(row)}
         return {
             "reference": self.reference,
             "dead": [m + 1 for m in sorted(dead)],
             "duplicated": [{"microphone": m + 1, "of": copies[m] + 1} for m in sorted(copies)],
-            "covered": [
-                m + 1
-                for m, row in enumerate(gains)
-                if m not in dead and len(row) and np.median(row) < COVERED
-            ],
+            "covered": [m + 1 for m in _covered(usual)],
         }
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from audiobayes.enhancing.filtering import Candidates
+from audiobayes.enhancing.setups import Spectra
+
 #: 120 dB under the loudest channel.
 _DEAD = 1e-6
 _SAME = 0.9999
@@ -41,24 +44,27 @@ def sort_channels(audio: np.ndarray, keep: int | None) -> Channels:
 
 
 def hearing(
-    counts: np.ndarray, voice: np.ndarray, live: np.ndarray, hop_seconds: float
+    spectra: Spectra, noise: np.ndarray, found: Candidates, hop_seconds: float
 ) -> np.ndarray:
     """(microphones, frames): the voice's strength against each one's own noise; 1 at the best.
 
     The model's gains are held too tightly to show a covered microphone. So this regresses each
-    microphone's whitened `counts` on the fitted `voice`, over about a second. Pauses take the
-    chunk's average.
+    microphone's whitened magnitudes on those of the voice that was found, over about a second.
+    Pauses take the chunk's average.
     """
+    live = spectra.live_frames
+    whiten = spectra.live / (spectra.mean(noise)[:, :, None] + 1e-6)
+    trust = np.exp((found.merits - found.merits.max()) / 2).astype(np.float32)
+    voice = np.tensordot(trust, np.abs(found.voices) * whiten, 1)
 
     def centred(cells: np.ndarray) -> np.ndarray:
-        mean = cells.sum(2, keepdims=True) / np.maximum(live.sum(1), 1)[:, None, None]
-        return (cells - mean) * live[:, None]
+        return (cells - spectra.mean(cells)[:, :, None]) * live[:, None]
 
     def around(frames: np.ndarray) -> np.ndarray:
         local = ndimage.gaussian_filter1d(frames, _GAIN_SECONDS / hop_seconds, axis=1)
         return local + 0.05 * frames.mean(1, keepdims=True)
 
-    pattern = centred((voice * live[:, None]).mean(0) * live[:, None])
-    match, size = (np.einsum("mft,mft->mt", each, pattern) for each in (centred(counts), pattern))
+    heard, pattern = centred(np.abs(spectra.coefficients) * whiten), centred(voice * live[:, None])
+    match, size = (np.einsum("mft,mft->mt", each, pattern) for each in (heard, pattern))
     slopes = np.maximum(around(match) / (around(size) + 1e-20), 0) * live
     return slopes / (slopes.max(0) + 1e-20)

@@ -74,7 +74,7 @@ def _magnitudes(
         tokens = np.pad(tokens, (0, step - len(tokens) % step), constant_values=-1)
     live = np.pad(spectra.live_frames, ((0, 0), (0, extra))), spectra.live_bins
     arrays: list[Any] = [each.astype(np.float32) for each in (counts, reach, *live)]
-    return models.Magnitudes(*arrays, tokens)  # type: ignore[call-arg, arg-type]
+    return models.Magnitudes(*arrays, tokens)  # type: ignore[call-arg]
 
 
 def _start(
