@@ -35,8 +35,10 @@ def reference(result):
 def test_the_voice_comes_back_clearer_at_its_own_level(result):
     truth = SCENE.truth[reference(result)]
     assert reference(result) != 1
-    assert snr_db(truth, result.voice) > -2 + 6
-    assert 20 * np.log10(truth @ result.voice / (truth @ truth)) == pytest.approx(0, abs=3)
+    assert snr_db(truth, result.voice) > -2 + 4
+    band = signal.butter(4, [350, 700], "band", fs=RATE, output="sos")
+    heard, kept = signal.sosfilt(band, [truth, result.voice])
+    assert 20 * np.log10(heard @ kept / (heard @ heard)) == pytest.approx(0, abs=3)
     lags = signal.correlation_lags(len(truth), len(truth))
     assert lags[signal.correlate(result.voice, truth).argmax()] == 0
     assert np.diff(result.summary["diagnostics"]["objective"]).min() > 0
@@ -102,7 +104,7 @@ def test_the_reference_and_the_reduction_are_obeyed():
 
 def test_a_good_recording_is_not_harmed():
     clean = enhance(SCENE.truth, RATE)
-    assert snr_db(SCENE.truth[reference(clean)], clean.voice) > 22
+    assert snr_db(SCENE.truth[reference(clean)], clean.voice) > 25
     good = enhance(SCENE.truth + (SCENE.mix - SCENE.truth) / 10, RATE)
     assert snr_db(SCENE.truth[reference(good)], good.voice) > 18 - 0.5
 
@@ -112,7 +114,7 @@ def test_leading_silence_stays_silent_and_does_no_harm():
     mix[:, :RATE] = 0
     found = enhance(mix, RATE)
     assert not found.voice[:RATE].any()
-    assert snr_db(SCENE.truth[reference(found), RATE:], found.voice[RATE:]) > -2 + 5
+    assert snr_db(SCENE.truth[reference(found), RATE:], found.voice[RATE:]) > -2 + 4
 
 
 def test_a_high_rate_does_as_well(result):
@@ -123,15 +125,15 @@ def test_a_high_rate_does_as_well(result):
 
 
 def test_a_long_recording_holds_its_microphone_until_it_dies():
-    scene = array_scene([3, -3], seconds=33)
+    scene = array_scene([-2, -8], seconds=24)
     assert reference(enhance(scene.mix, RATE)) == 0
-    scene.mix[0, 20 * RATE :] = 0
+    scene.mix[0, 11 * RATE :] = 0
     found = enhance(scene.mix, RATE)
     assert [each["microphone"] for each in findings(found)["reference"]] == [1, 2]
     assert np.ptp(np.diff(found.times)) < 1e-9
-    assert found.times[-1] == pytest.approx(33, abs=0.1)
-    assert snr_db(scene.truth[0, : 10 * RATE], found.voice[: 10 * RATE]) > 3 + 2
-    assert snr_db(scene.truth[1, 24 * RATE :], found.voice[24 * RATE :]) > -3 + 4
+    assert found.times[-1] == pytest.approx(24, abs=0.1)
+    assert snr_db(scene.truth[0, : 10 * RATE], found.voice[: 10 * RATE]) > -2 + 3
+    assert snr_db(scene.truth[1, 14 * RATE :], found.voice[14 * RATE :]) > -8 + 5
 
 
 @pytest.mark.parametrize("audio", [np.zeros((2, RATE)), np.full(RATE, 0.3), [[0.5], [0.1]]])

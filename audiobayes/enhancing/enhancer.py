@@ -38,7 +38,7 @@ _EMPTY_FRAME, _EMPTY_BIN = 1e-4, 1e-3
 #: The held microphone gives way only to one whose merit is this much higher.
 _SWITCH = np.log(5)
 #: How much of the earlier chunks' evidence on the voice's level is kept, and the most it may add.
-_MEMORY, _MOST_MAKEUP = 0.8, 6.0
+_MEMORY, _MOST_MAKEUP = 0.8, 8.0
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ class Enhancer:
         self.evidence: list[Evidence] = []
         self.asked = options.reference - 1 if options.reference else None
         self.held = self.asked or 0
-        #: Logs, so that no level overflows: see `Candidates.energies`.
-        self.log_energies = np.full((count, 2), -np.inf)
+        #: For each microphone, log Σ Re(x y*) and log Σ |y|², for its input x and voice y.
+        self.log_sums = np.full((count, 2), -np.inf)
 
     def stems(self) -> Iterator[Stems]:
         return self.chunking.stream(self.recording, self._enhance)
@@ -132,11 +132,11 @@ class Enhancer:
         candidates, gains[used] = self._candidates(spectra, chunk.index)
 
         place = self._choose(used, candidates.merits)
-        scales = 2 * (np.log(levels) + np.log(peak))[:, None]
-        fresh = np.log(candidates.energies + 1e-30) + scales
-        self.log_energies[used] = np.logaddexp(self.log_energies[used] + np.log(_MEMORY), fresh)
-        # Both filters lower the voice along with the noise, which a plain gain makes up for.
-        makeup = float(min(np.exp(0.9 * np.subtract(*self.log_energies[self.held])), _MOST_MAKEUP))
+        makeup = 1.0
+        if not self.as_published:
+            makeup = self._makeup(
+                band[place], candidates.voices[place], np.log(levels[place] * peak)
+            )
         removed = band[place] - makeup * candidates.voices[place]
         share = candidates.limited(place, removed)
         # Above the fitted band, each frame follows the mask of the octave below.
@@ -171,6 +171,13 @@ class Enhancer:
         elif not settled or merits.max() > merits[used.index(self.held)] + _SWITCH:
             self.held = used[merits.argmax()]
         return used.index(self.held)
+
+    def _makeup(self, mix: np.ndarray, voice: np.ndarray, log_scale: float) -> float:
+        """The gain that fits the voice to its microphone, as the filters leave it too quiet."""
+        sums = np.maximum([np.vdot(voice, mix).real, np.vdot(voice, voice).real], 1e-30)
+        earlier = self.log_sums[self.held] + np.log(_MEMORY)
+        self.log_sums[self.held] = np.logaddexp(earlier, np.log(sums) + 2 * log_scale)
+        return float(min(np.exp(np.subtract(*self.log_sums[self.held])), _MOST_MAKEUP))
 
     def tables(self) -> dict[str, Iterator[str]]:
         return {"gains.csv": self.findings.csv_lines()}

@@ -9,6 +9,8 @@ from audiobayes.enhancing.setups import Spectra
 
 #: Between these SNRs of the best microphone, in dB, trust moves from the model to the pauses.
 _GOOD_SNR = (6, 12)
+#: The share of frames that count as quiet.
+_QUIET = 0.15
 
 
 @dataclass(frozen=True)
@@ -17,20 +19,17 @@ class Candidates:
 
     #: (microphones, bins, frames)
     voices: np.ndarray
-    masks: np.ndarray
     #: (microphones,): the log of how good each one is, up to a constant.
     merits: np.ndarray
-    #: (microphones, 2): the voice's estimated energy, and that energy times its amplitude gain.
-    energies: np.ndarray
     #: (microphones, bins): the most power that may be removed from a good recording.
-    floors: np.ndarray
+    removable: np.ndarray
     #: From 0, in a good recording, to 1: how freely sound may be removed.
     boldness: float = 1.0
 
     def limited(self, microphone: int, removed: np.ndarray) -> np.ndarray:
         """(bins, 1): the share of `removed` to take out."""
         power = (np.abs(removed) ** 2).mean(1) + 1e-20
-        careful = np.minimum(1, self.floors[microphone] / power)
+        careful = np.minimum(1, self.removable[microphone] / power)
         return (self.boldness + (1 - self.boldness) * careful)[:, None]
 
 
@@ -42,20 +41,33 @@ def as_published(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Cand
     """A plain mask. The paper stops at magnitudes, and so gives no rule for this."""
     masks = voice / (voice + noise + 1e-20)
     merits = np.log(_energy(voice * spectra.live) / _energy(noise * spectra.live))
-    unchanged = np.ones((len(voice), 2))
-    return Candidates(
-        masks * spectra.coefficients, masks, merits, unchanged, np.zeros(voice.shape[:2])
-    )
+    return Candidates(masks * spectra.coefficients, merits, np.zeros(voice.shape[:2]))
 
 
-def _pauses(spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
-    """Each microphone's noise power in its quietest frames, and the SNR that this implies."""
-    power = np.abs(spectra.coefficients) ** 2
-    mean = spectra.mean(power) + 1e-12
-    loudness = ndimage.uniform_filter1d(spectra.speech_weights @ (power / mean[:, :, None]), 3)
-    quiet = spectra.live_frames & (loudness <= spectra.quantile(loudness, 0.15)[:, None])
-    floors = (power * quiet[:, None]).sum(2) / quiet.sum(1, dtype=np.float32)[:, None] + 1e-12
-    return floors, np.maximum(mean.sum(1) / floors.sum(1) - 1, 1e-3)
+def _pause_power(spectra: Spectra, power: np.ndarray) -> np.ndarray:
+    """(microphones, bins): the mean power in each microphone's quietest frames."""
+    whitened = power / (spectra.mean(power)[:, :, None] + 1e-12)
+    loudness = ndimage.uniform_filter1d(spectra.speech_weights @ whitened, 3)
+    quiet = spectra.live_frames & (loudness <= spectra.quantile(loudness, _QUIET)[:, None])
+    return (power * quiet[:, None]).sum(2) / quiet.sum(1, dtype=np.float32)[:, None] + 1e-12
+
+
+def _best_snr(spectra: Spectra, power: np.ndarray, floors: np.ndarray) -> float:
+    """In dB, if `floors` were the noise."""
+    return float(10 * np.log10(max((spectra.mean(power).sum(1) / floors.sum(1)).max() - 1, 1e-3)))
+
+
+def _removable(spectra: Spectra, power: np.ndarray, pauses: np.ndarray) -> np.ndarray:
+    """The power that may be taken from a good recording, in each bin.
+
+    Fluent speech has no pauses, so each bin's own quiet frames bound it too. And the better the
+    recording, the more of its floor is the voice's own echo and breath.
+    """
+    ranks = (_QUIET * spectra.live_frames.sum(1)).astype(int)[:, None, None]
+    ordered = np.sort(np.where(spectra.live_frames[:, None], power, np.inf))
+    lows = np.take_along_axis(ordered, ranks, axis=2)[..., 0] / -np.log1p(-_QUIET)
+    floors = np.minimum(pauses, lows + 1e-12)
+    return floors * np.interp(_best_snr(spectra, power, floors), (12, 22), (1.3, 0.15))
 
 
 def _spatial_modes(
@@ -86,11 +98,11 @@ def _agreement(voices: np.ndarray) -> np.ndarray:
 
 def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
     """A multichannel Wiener filter from mask-weighted covariances, and then the mask."""
-    floors, pause_snr = _pauses(spectra)
-    best_db = 10 * np.log10(pause_snr.max())
-    boldness = float(np.interp(best_db, _GOOD_SNR, (1, 0)))
+    power = np.abs(spectra.coefficients) ** 2
+    pauses = _pause_power(spectra, power)
+    boldness = float(np.interp(_best_snr(spectra, power, pauses), _GOOD_SNR, (1, 0)))
     # Given little noise, the model's low-rank part takes in some of the voice. Give that back.
-    excess = (1 - boldness) * np.maximum(noise - np.sqrt(floors)[:, :, None], 0)
+    excess = (1 - boldness) * np.maximum(noise - np.sqrt(pauses)[:, :, None], 0)
     voice, noise = (voice + excess) * spectra.live, (noise - excess) * spectra.live
     presence = voice.sum(0) / ((voice + noise).sum(0) + 1e-20)
     live = spectra.live_frames.any(0)
@@ -108,8 +120,4 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     energy = np.einsum("fmk,fk->m", heard, snr) + 1e-20
     passed = np.sqrt(_energy(voices) / _energy(filtered))
     cues = energy / heard.sum((0, 2)) * _odds(passed) * _odds(_agreement(voices)) ** boldness
-    mask_gains = (masks * voice**2).sum(2) / ((voice**2).sum(2) + 1e-20)
-    kept = np.einsum("fmk,fk,mf->m", heard, snr * gains, mask_gains)
-    # The better the recording, the more of its pauses is the voice's own echo and breath.
-    floors = floors * float(np.interp(best_db, (12, 22), (1.3, 0.15)))
-    return Candidates(voices, masks, np.log(cues), np.stack([energy, kept], 1), floors, boldness)
+    return Candidates(voices, np.log(cues), _removable(spectra, power, pauses), boldness)
