@@ -105,8 +105,11 @@ def test_the_reference_and_the_reduction_are_obeyed():
 def test_a_good_recording_is_not_harmed():
     clean = enhance(SCENE.truth, RATE)
     assert snr_db(SCENE.truth[reference(clean)], clean.voice) > 25
-    good = enhance(SCENE.truth + (SCENE.mix - SCENE.truth) / 10, RATE)
-    assert snr_db(SCENE.truth[reference(good)], good.voice) > 18 - 0.5
+    mix = SCENE.truth + (SCENE.mix - SCENE.truth) / 10
+    good = enhance(mix, RATE)
+    truth = SCENE.truth[reference(good)]
+    assert reference(good) != 1
+    assert snr_db(truth, good.voice) > snr_db(truth, mix[reference(good)]) - 0.5
 
 
 def test_leading_silence_stays_silent_and_does_no_harm():

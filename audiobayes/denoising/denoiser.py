@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from audiobayes.chunks import Chunk, Chunking, Stems
-from audiobayes.denoising import findings, setups
+from audiobayes.denoising import findings, guard, setups
 from audiobayes.denoising.front_end import Analysis, Grid, analyse, without_held_tones
 from audiobayes.denoising.options import Options, read_noise_sample
 from audiobayes.fitting import Fitted, fit_chunk
@@ -104,13 +104,15 @@ class Denoiser:
         gain, variance, noise = (fitted.mean[name][:frames] for name in ("gain", "spread", "noise"))
         if fitted.variance:  # Var s = E[g r] + |x|² Var g
             variance = variance + analysis.power * fitted.variance["gain"][:frames]
-        trusted = findings.trust(analysis, noise) if self.careful else 1.0
+        trusted = guard.trust(analysis, noise) if self.careful else 1.0
         live, own = analysis.live, chunk.own_frames
         removed, variance = live * (1 - gain), live * variance
         cells = (1 - removed) ** 2 * analysis.power, removed**2 * analysis.power, variance
         energies = np.stack(cells)[:, own] @ self.grid.widths.astype(np.float32)
         self.findings.add_frames(chunk.first_own_frame, analysis.scale, energies, trusted)
-        return trusted * removed, variance
+        if self.careful:
+            removed *= trusted * guard.trust_by_bin(analysis, noise)
+        return removed, variance
 
     def tables(self) -> dict[str, Iterator[str]]:
         return {}

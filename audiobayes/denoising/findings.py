@@ -1,37 +1,18 @@
-"""Judge a fit: how far to act on it, the input's SNR, and where the result is doubtful."""
+"""What `denoise` reports: the input's SNR, any hum, and where the result is doubtful."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from audiobayes.denoising.front_end import Analysis
 from audiobayes.denoising.hum import Hum
 
 NO_FLOOR = "the noise is never heard alone, so less or none of it was removed"
 BURIED = "the sound is barely above the noise"
 
-_PATCH_FRAMES, _PATCH_BINS = 4, 16
-#: Trust rises from none to full over these shares of patches that lie on the floor.
-_EXPOSED = (0.3, 0.5)
 _STRETCH_SECONDS = 0.5
 #: A stretch is doubtful when the posterior expects an error within 7 dB of what was kept.
 _DOUBTFUL_ERROR = 0.2
-
-
-def trust(analysis: Analysis, noise: np.ndarray) -> float:
-    """The share of the fitted noise to remove, from 0 to 1. Post-processing, not inference.
-
-    Real noise shows as a floor: in some bands, patch after patch has just the noise's power. The
-    model also finds "noise" under dense clean music, but there nothing lies on it.
-    """
-    widths = analysis.grid.widths * analysis.live_bins
-    ratio = np.repeat((analysis.power / noise)[analysis.live_frames], widths, axis=1)
-    rows, columns = max(1, len(ratio) // _PATCH_FRAMES), max(1, ratio.shape[1] // _PATCH_BINS)
-    cut = ratio[: rows * _PATCH_FRAMES, : columns * _PATCH_BINS]
-    patches = cut.reshape(rows, -1, cut.shape[1]).mean(1).reshape(rows, columns, -1).mean(2)
-    exposed = np.quantile((patches < 1.3).mean(axis=0), 0.85)
-    return float(np.interp(exposed, _EXPOSED, (0, 1)))
 
 
 @dataclass

@@ -44,9 +44,29 @@ class Temper:
 
 
 #: A stiff noise spectrum cannot take in held notes or a steady bass.
-CAREFUL = Temper(0.5, 2.0, 0.11, 0.0, 0.02, 8.0, 4.0, 9, 0.25)
+CAREFUL = Temper(
+    time_coupling=0.5,
+    frequency_coupling=2.5,
+    pull=0.11,
+    rumble_pull=0.0,
+    rest=0.02,
+    spectrum_stiffness=8.0,
+    level_stiffness=10.0,
+    start_width=9,
+    penalty=0.25,
+)
 #: A voice holds no note for long, so whatever is steady is noise.
-SPEECH = Temper(0.3, 1.0, 0.12, 0.35, 0.02, 0.3, 6.0, 3, 0.35)
+SPEECH = Temper(
+    time_coupling=0.3,
+    frequency_coupling=1.0,
+    pull=0.12,
+    rumble_pull=0.35,
+    rest=0.02,
+    spectrum_stiffness=0.3,
+    level_stiffness=6.0,
+    start_width=3,
+    penalty=0.35,
+)
 
 
 @dataclass(frozen=True)

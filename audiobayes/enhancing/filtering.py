@@ -67,7 +67,7 @@ def _removable(spectra: Spectra, power: np.ndarray, pauses: np.ndarray) -> np.nd
     ordered = np.sort(np.where(spectra.live_frames[:, None], power, np.inf))
     lows = np.take_along_axis(ordered, ranks, axis=2)[..., 0] / -np.log1p(-_QUIET)
     floors = np.minimum(pauses, lows + 1e-12)
-    return floors * np.interp(_best_snr(spectra, power, floors), (12, 22), (1.3, 0.15))
+    return floors * np.interp(_best_snr(spectra, power, floors), (18, 23), (0.9, 0.15))
 
 
 def _spatial_modes(
