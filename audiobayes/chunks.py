@@ -52,6 +52,8 @@ class Chunking:
             until = None if last else (spans[index + 1][0] - start) // self.hop + half
             own = slice(half if index else 0, until)
             stems = process(Chunk(index, audio, own, start // self.hop + own.start))
+            if not all(np.isfinite(stem).all() for stem in stems.values()):
+                raise FloatingPointError("The fit broke down. Please report this recording.")
             for name, tail in tails.items():
                 head = tail + rising * (stems[name][:, :overlap] - tail)
                 stems[name] = np.concatenate([head, stems[name][:, overlap:]], axis=1)

@@ -120,6 +120,12 @@ def test_leading_silence_stays_silent_and_does_no_harm():
     assert snr_db(SCENE.truth[reference(found), RATE:], found.voice[RATE:]) > -2 + 4
 
 
+def test_coarse_samples_that_happen_to_be_zero_are_cleaned_too():
+    mix = np.round(SCENE.mix[0] * 16) / 16
+    assert np.mean(mix == 0) > 0.1
+    assert enhance(mix, RATE).voice[mix == 0].all()
+
+
 def test_a_high_rate_does_as_well(result):
     truth, mix = (signal.resample_poly(x, 3, 1, axis=1) for x in (SCENE.truth, SCENE.mix))
     found = enhance(mix, 48000, reference=reference(result) + 1)

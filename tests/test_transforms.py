@@ -54,3 +54,12 @@ def test_chunks_that_differ_are_joined_without_a_step():
     joined = np.concatenate([stems["index"][0] for stems in stream])
     assert (joined[0], joined[-1]) == (0, 3)
     assert np.abs(np.diff(joined)).max() < 0.02
+
+
+def test_a_fit_that_breaks_down_yields_nothing():
+    def broken(chunk):
+        return {"stem": chunk.audio * np.nan}
+
+    stream = Chunking(10, (64,), overlap_frames=8).stream(from_array(np.ones(99), 8000), broken)
+    with pytest.raises(FloatingPointError):
+        next(stream)

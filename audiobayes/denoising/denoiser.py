@@ -81,10 +81,6 @@ class Denoiser:
         if self.keep_variance:
             scale = analysis.scale if analysis else 0.0
             self.variances.append(variance[chunk.own_frames] * np.float64(scale) * scale)
-        if not np.isfinite(noise).all():
-            raise FloatingPointError(
-                "The fit broke down numerically. Please report this recording."
-            )
         return {"clean": chunk.audio - noise, "noise": noise}
 
     def _fit(self, chunk: Chunk, analysis: Analysis) -> Fitted:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from audiobayes.denoising.hum import Hum, find_hum
+from audiobayes.silence import sounding_samples
 from audiobayes.transforms import MDCT, STFT, Transform
 
 _HOP_SECONDS = 0.032
@@ -12,7 +13,6 @@ _FINE_HZ, _POOLED_BINS = 8000, 8
 #: Relative to the chunk's mean power. Digital silence and the band above a low-pass filter say
 #: nothing about the noise, and would drag its estimate down.
 _EMPTY_FRAME, _EMPTY_BIN = 1e-7, 1e-5
-_SILENCE_SECONDS = 0.02
 _FEWEST_TONE_FRAMES = 30
 
 
@@ -72,15 +72,6 @@ class Analysis:
         return cells[self.live_frames].compress(self.live_bins, axis=1)
 
 
-def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
-    """False in long runs of exact zeros."""
-    sounding = np.ones(audio.shape[1], bool)
-    runs = np.flatnonzero(np.diff(~audio.any(axis=0), prepend=False, append=False)).reshape(-1, 2)
-    for start, stop in runs[runs[:, 1] - runs[:, 0] >= _SILENCE_SECONDS * rate]:
-        sounding[start:stop] = False
-    return sounding
-
-
 def without_held_tones(analysis: Analysis) -> Analysis:
     """Leave out, and so pass through, the bins in which a tone sounds for the whole chunk.
 
@@ -99,7 +90,7 @@ def without_held_tones(analysis: Analysis) -> Analysis:
 
 def analyse(audio: np.ndarray, grid: Grid, dehum: bool) -> Analysis | None:
     """None if the audio is silent or constant."""
-    sounding = _sounding(audio, grid.rate)
+    sounding = sounding_samples(audio, grid.rate)
     peak = max(audio.max(), -audio.min())
     if not peak:
         return None

@@ -22,6 +22,7 @@ from audiobayes.options import (
     whole_number,
 )
 from audiobayes.recording import Recording
+from audiobayes.silence import sounding_samples
 from audiobayes.summary import Evidence, build_summary
 from audiobayes.transforms import HannSTFT
 
@@ -96,20 +97,18 @@ class Enhancer:
     def _enhance(self, chunk: Chunk) -> Stems:
         peak = np.abs(chunk.audio).max() or 1.0
         audio = chunk.audio / peak
-        sounding = audio != 0
+        sounding = np.array([sounding_samples(each[None], self.recording.rate) for each in audio])
         audio -= sounding * (audio.sum(1) / np.maximum(sounding.sum(1), 1))[:, None]
         audio[np.abs(audio).max(1) < 1e-12] = 0  # what is left of a constant
         channels = sort_channels(audio, self.asked if self.asked is not None else self.held)
         gains = np.zeros((len(audio), self.transform.frames(audio.shape[1])))
         removed = self._noise(chunk, audio, peak, channels.used, gains) if channels.used else None
         self.findings.add(chunk, channels, gains, None if removed is None else self.held)
+        if self.held in channels.dead and channels.used:  # too short to choose by merit
+            self.held = channels.used[0]
         heard = chunk.audio[self.held]
         if removed is not None:
             heard = heard - removed_share(self.options.max_reduction) * removed * sounding.any(0)
-        if not np.isfinite(heard).all():
-            raise FloatingPointError(
-                "The fit broke down numerically. Please report this recording."
-            )
         return {"voice": heard[None]}
 
     def _noise(
