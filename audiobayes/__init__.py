@@ -8,14 +8,24 @@ from audiobayes.errors import AudioBayesError
 if TYPE_CHECKING:
     from audiobayes.denoising.job import DenoiseResult, denoise
     from audiobayes.enhancing.job import EnhanceResult, enhance
+    from audiobayes.splitting.job import HpssResult, hpss
 
 __version__ = "0.1.0"
-__all__ = ["AudioBayesError", "DenoiseResult", "EnhanceResult", "denoise", "enhance"]
+__all__ = [
+    "AudioBayesError",
+    "DenoiseResult",
+    "EnhanceResult",
+    "HpssResult",
+    "denoise",
+    "enhance",
+    "hpss",
+]
 
 # Jobs load on first use: importing JAX takes seconds, and `--help` should not wait for it.
 _LAZY = {
     **dict.fromkeys(("denoise", "DenoiseResult"), "audiobayes.denoising.job"),
     **dict.fromkeys(("enhance", "EnhanceResult"), "audiobayes.enhancing.job"),
+    **dict.fromkeys(("hpss", "HpssResult"), "audiobayes.splitting.job"),
 }
 
 

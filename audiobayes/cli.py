@@ -4,10 +4,10 @@ import argparse
 import gc
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from audiobayes import __version__
 from audiobayes.errors import AudioBayesError
@@ -17,6 +17,12 @@ _MAX_REDUCTION: dict[str, Any] = {
     "metavar": "DB",
     "help": "lower the noise by at most this much",
 }
+_NOISE: dict[str, Any] = {
+    "default": "auto",
+    "metavar": "auto|white|stationary|varying",
+    "help": "its kind",
+}
+_PRIOR: dict[str, Any] = {"metavar": "lsm|laplace", "help": "on the weights, with --preset paper"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,27 +30,35 @@ class _Parser(argparse.ArgumentParser):
         raise AudioBayesError(f"{message}. See `{self.prog} --help`.")
 
 
-def _add_shared_options(job: argparse.ArgumentParser) -> None:
+def _add_model_choice(add: Callable[..., Any], methods: str, presets: str) -> None:
+    add("--preset", default="default", metavar=presets, help="the best model, or as published")
+    add("--method", metavar=methods, help="a fast fit (vb, map) or the sampler (gibbs)")
+
+
+def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str) -> None:
     add = job.add_argument
     add("inputs", nargs="+", type=Path, metavar="IN", help="audio files, or folders of them")
     add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
+    add("--format", dest="audio_format", default="wav", metavar="wav|flac", help="of audio outputs")
+    add("--report", action="store_true", help="also write report.html and posterior.nc")
     add("--quiet", action="store_true", help="show no progress")
     add = job.add_argument_group("inference").add_argument
-    add(
-        "--preset",
-        default="default",
-        metavar="default|paper",
-        help="the best model, or as published",
-    )
-    add("--method", metavar="vb|gibbs", help="variational Bayes (fast) or Gibbs sampling")
+    _add_model_choice(add, methods, presets)
     add("--chains", type=int, metavar="N", help="how many Gibbs chains to run")
-    add("--iterations", type=int, metavar="N", help="VB iterations, or Gibbs sweeps with warm-up")
+    add("--iterations", type=int, metavar="N", help="of the fit, or Gibbs sweeps with warm-up")
+    add("--until-converged", action="store_true", help="sample until R-hat < 1.05 and ESS > 100")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same audio")
+    add("--model", type=Path, metavar="FILE.py", help="an edited copy of `audiobayes model JOB`")
+    add("--device", metavar="cpu|gpu|tpu", help="where to fit (default: JAX's choice)")
+    add = job.add_argument_group("many files").add_argument
+    add("--skip-existing", action="store_true", help="leave out inputs whose results exist")
+    add("--workers", type=int, default=1, metavar="N", help="do this many files at a time")
+    add("--scheduler", metavar="ADDRESS", help="spread the files over this Dask cluster")
 
 
 def _add_denoise_options(job: argparse.ArgumentParser) -> None:
     add = job.add_argument_group("noise").add_argument
-    add("--noise", default="auto", metavar="auto|white|stationary|varying", help="its kind")
+    add("--noise", **_NOISE)
     add("--noise-clip", type=Path, metavar="FILE", help="a recording of the noise alone")
     add("--noise-span", metavar="START:END", help="seconds of the input that hold only noise")
     add("--speech", action="store_true", help="the sound is a voice: remove more (harms music)")
@@ -58,27 +72,71 @@ def _add_enhance_options(job: argparse.ArgumentParser) -> None:
     add("--max-reduction", **_MAX_REDUCTION)
 
 
+def _add_hpss_options(job: argparse.ArgumentParser) -> None:
+    job.add_argument("--prior", **_PRIOR)
+
+
+class _Job(NamedTuple):
+    #: Its `prepare` takes the job's options as keywords.
+    module: str
+    does: str
+    add_options: Callable[[argparse.ArgumentParser], None]
+    methods: str
+    presets: str = "default|paper"
+    #: Its own flags that choose among stock models.
+    variants: Mapping[str, dict[str, Any]] = {}
+
+
+_JOBS = {
+    "denoise": _Job(
+        "audiobayes.denoising.command",
+        "remove noise from speech or music",
+        _add_denoise_options,
+        "vb|gibbs",
+        variants={"--noise": _NOISE},
+    ),
+    "hpss": _Job(
+        "audiobayes.splitting.command",
+        "split music into its harmonic and percussive parts",
+        _add_hpss_options,
+        "map|vb|gibbs",
+        "default|paper|gmrf",
+        {"--prior": _PRIOR},
+    ),
+    "enhance": _Job(
+        "audiobayes.enhancing.command",
+        "find a voice in a noisy array",
+        _add_enhance_options,
+        "vb|gibbs",
+    ),
+}
+
+
 def _parser() -> argparse.ArgumentParser:
-    about = "Clean recordings with Bayesian models and no training data."
+    about = "Clean, separate and transcribe recordings with Bayesian models and no training data."
     parser = _Parser(prog="audiobayes", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"audiobayes {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, module: str, does: str) -> argparse.ArgumentParser:
-        """`module` has a `run` that takes the command's options as keywords."""
-        added = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
-        added.set_defaults(module=module)
+    def command(among: Any, name: str, does: str, **defaults: str) -> argparse.ArgumentParser:
+        """The default `module` has a `run` that takes all the others as keywords."""
+        added = among.add_parser(name, help=does, description=does, allow_abbrev=False)
+        added.set_defaults(**defaults)
         return added
 
-    denoise = command(
-        "denoise", "audiobayes.denoising.command", "remove noise from speech or music"
-    )
-    _add_denoise_options(denoise)
-    _add_shared_options(denoise)
-    enhance = command("enhance", "audiobayes.enhancing.command", "find a voice in a noisy array")
-    _add_enhance_options(enhance)
-    _add_shared_options(enhance)
-    demo = command("demo", "audiobayes.demo", "denoise a bundled recording")
+    for name, job in _JOBS.items():
+        added = command(commands, name, job.does, module="audiobayes.batch", job_module=job.module)
+        job.add_options(added)
+        _add_shared_options(added, job.methods, job.presets)
+    does = "print a job's model, to edit and run with --model"
+    printer = command(commands, "model", does, module="audiobayes.stock_source")
+    models = printer.add_subparsers(title="jobs", metavar="JOB", required=True)
+    for name, job in _JOBS.items():
+        added = command(models, name, f"the model of {name}", job_name=name, job_module=job.module)
+        _add_model_choice(added.add_argument, job.methods, job.presets)
+        for flag, settings in job.variants.items():
+            added.add_argument(flag, **settings)
+    demo = command(commands, "demo", "denoise a bundled recording", module="audiobayes.demo")
     demo.add_argument("-o", "--output", type=Path, default=Path("audiobayes_demo"), metavar="OUT")
     return parser
 

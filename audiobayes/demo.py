@@ -6,8 +6,7 @@ import numpy as np
 import soundfile
 
 from audiobayes import compilation, outputs, samples
-from audiobayes.denoising.command import file_job
-from audiobayes.denoising.options import resolve_options
+from audiobayes.denoising.command import prepare
 from audiobayes.files import write_job
 from audiobayes.recording import from_file
 
@@ -20,8 +19,8 @@ def run(output: Path) -> None:
         (samples.mains_hum(len(voice), samples.RATE, wander=0.02), 10),
     ]
     noisy = voice + np.sum([samples.at_snr(noise, voice, snr) for noise, snr in noises], axis=0)
-    job = file_job(resolve_options())
-    outputs.check_destinations([output], [*job.file_names, "noisy.wav"], [])
+    job = prepare()
+    outputs.check_destinations([output], [*job.file_names(), "noisy.wav"], [])
     compilation.use_disk_cache()
     print("Cleaning a voice under recorded crackle, and added hiss and mains hum.", flush=True)
     with outputs.staged(output) as stage:

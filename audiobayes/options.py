@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from audiobayes.devices import devices_of
+from audiobayes.editing import EditedModel
 from audiobayes.errors import AudioBayesError
 
 
@@ -34,6 +36,17 @@ class Run:
     chains: int
     iterations: int
     seed: int
+    model: EditedModel | None = None
+    until_converged: bool = False
+    #: Whether to gather what only a report needs.
+    report: bool = False
+    device: str | None = None
+
+    def settings(self) -> dict[str, Any]:
+        plain = ("preset", "method", "chains", "iterations", "seed", "until_converged", "device")
+        return {name: getattr(self, name) for name in plain} | {
+            "model": self.model and self.model.name
+        }
 
 
 #: For each preset, the (chains, iterations) of each method. The first method is the default.
@@ -47,20 +60,38 @@ def resolve_run(
     chains: int | None = None,
     iterations: int | None = None,
     seed: int = 0,
+    model: Any = None,
+    until_converged: bool = False,
+    report: bool = False,
+    device: str | None = None,
 ) -> Run:
     require_choice("preset", preset, tuple(defaults))
-    method = next(iter(defaults[preset])) if method is None else method
+    if method is None:
+        method = "gibbs" if until_converged else next(iter(defaults[preset]))
     require_choice("method", method, tuple(defaults[preset]))
     usual_chains, usual_iterations = defaults[preset][method]
-    chains = whole_number("chains", usual_chains if chains is None else chains, 1, 64)
+    if chains is None:
+        chains = max(usual_chains, 2) if until_converged and method == "gibbs" else usual_chains
+    chains = whole_number("chains", chains, 1, 64)
     if chains > 1 and method != "gibbs":
         raise AudioBayesError(
             f"The {method} method has no chains. Choose the method gibbs to run {chains}."
         )
+    if until_converged and chains < 2:
+        raise AudioBayesError(
+            "Convergence is judged between chains. Choose the method gibbs, with two or more."
+        )
     iterations = whole_number(
         "iterations", usual_iterations if iterations is None else iterations, 1, 10**6
     )
-    return Run(preset, method, chains, iterations, whole_number("seed", seed, 0, 2**31 - 1))
+    seed = whole_number("seed", seed, 0, 2**31 - 1)
+    if device is not None:
+        require_choice("device", device, ("cpu", "gpu", "tpu"))
+    devices_of(device)
+    edited = None if model is None else EditedModel.of(model)
+    return Run(
+        preset, method, chains, iterations, seed, edited, bool(until_converged), report, device
+    )
 
 
 def resolve_max_reduction(decibels: Any) -> float | None:

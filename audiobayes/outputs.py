@@ -16,7 +16,7 @@ from audiobayes.errors import AudioBayesError
 from audiobayes.recording import Recording
 
 _BITS = {"PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
-_LOSSY = ("MPEG", "VORBIS", "OPUS")
+_LOSSY = ("MPEG", "VORBIS", "OPUS", "LOSSY")
 #: Past this, a WAV header's 32-bit lengths overflow.
 _WAV_BYTES = 2**32 - 2**12
 
@@ -55,8 +55,11 @@ def staged(folder: Path) -> Iterator[Path]:
         stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
         yield stage
         # The summary goes last, so its presence vouches for the rest.
+        (folder / "summary.json").unlink(missing_ok=True)
         for file in sorted(stage.iterdir(), key=lambda file: file.suffix == ".json"):
             file.replace(folder / file.name)
+        for killed in folder.glob(".partial-*"):
+            shutil.rmtree(killed, ignore_errors=True)
     except (OSError, soundfile.SoundFileError) as error:
         raise AudioBayesError(
             f"Cannot write into {folder}: {getattr(error, 'strerror', None) or error}. "
@@ -88,6 +91,11 @@ def _representable(audio: np.ndarray, subtype: str) -> np.ndarray:
     return audio.astype(np.float32).astype(np.float64) if subtype == "FLOAT" else audio
 
 
+def _native(path: Path) -> bytes | Path:
+    """A name need not be valid text."""
+    return os.fsencode(path) if os.name == "posix" else path
+
+
 class _StemFile:
     """A WAV file that turns itself into a float one if a sample passes full scale."""
 
@@ -98,8 +106,10 @@ class _StemFile:
     def _create(self, subtype: str) -> soundfile.SoundFile:
         like, bits = self.like, _BITS.get(subtype, 64 if subtype == "DOUBLE" else 32)
         kind = "WAV" if like.samples * like.channels * bits // 8 < _WAV_BYTES else "RF64"
-        path = os.fsencode(self.path) if os.name == "posix" else self.path
-        return soundfile.SoundFile(path, "w", like.rate, like.channels, subtype, format=kind)
+        self.subtype = subtype
+        return soundfile.SoundFile(
+            _native(self.path), "w", like.rate, like.channels, subtype, format=kind
+        )
 
     def _become_float(self) -> None:
         wider = "DOUBLE" if self.file.subtype == "PCM_32" else "FLOAT"
@@ -121,15 +131,39 @@ class _StemFile:
         self.file.close()
 
 
-def write_stems(folder: Path, like: Recording, pieces: Iterable[Stems]) -> list[str]:
-    """Write NAME.wav for each stem, at the input's rate and depth, and return any warnings.
+def _flac_subtype(subtype: str) -> str:
+    """What a stem is rounded to on its way to FLAC, which holds at most 24 bits."""
+    return subtype if _BITS.get(subtype, 32) <= 24 else "PCM_24"
+
+
+def _to_flac(path: Path) -> bool:
+    """Replace a WAV file, unless FLAC cannot hold it."""
+    with path.open("rb") as raw, soundfile.SoundFile(raw) as wav:
+        if wav.subtype not in _BITS or wav.channels > 8 or wav.samplerate > 655_350:
+            return False
+        subtype, target = wav.subtype.replace("U8", "S8"), _native(path.with_suffix(".flac"))
+        with soundfile.SoundFile(
+            target, "w", wav.samplerate, wav.channels, subtype, format="FLAC"
+        ) as flac:
+            for block in wav.blocks(1 << 16, dtype="int32"):
+                flac.write(block)
+    path.unlink()
+    return True
+
+
+def write_stems(
+    folder: Path, like: Recording, pieces: Iterable[Stems], audio_format: str = "wav"
+) -> list[str]:
+    """Write a file for each stem, at the input's rate and depth, and return any warnings.
 
     The last stem takes up the others' rounding, so integer stems add up to the input exactly.
     """
-    subtype = _wav_subtype(like.subtype)
+    exact = _wav_subtype(like.subtype)
+    subtype = _flac_subtype(exact) if audio_format == "flac" else exact
     files: dict[str, _StemFile] = {}
     with ExitStack() as stack:
         for stems in pieces:
+            stems = {name: stem for name, stem in stems.items() if len(stem)}
             rest = _representable(np.sum(list(stems.values()), axis=0), subtype)
             for place, (name, stem) in enumerate(stems.items(), 1):
                 if name not in files:
@@ -140,8 +174,12 @@ def write_stems(folder: Path, like: Recording, pieces: Iterable[Stems]) -> list[
                 stored = rest if place == len(stems) else _representable(stem, subtype)
                 files[name].write(stored)
                 rest = rest - stored
-        return [
-            f"{name}.wav passes full scale, so it is written as floating point."
-            for name, stem_file in files.items()
-            if stem_file.file.subtype != subtype
-        ]
+    warnings = []
+    if files and subtype != exact and not like.subtype.startswith(_LOSSY):
+        warnings.append("FLAC holds at most 24 bits, so the outputs are rounded to that.")
+    for name, stem_file in files.items():
+        if stem_file.subtype != subtype:
+            warnings.append(f"{name}.wav passes full scale, so it is written as floating point.")
+        elif audio_format == "flac" and not _to_flac(stem_file.path):
+            warnings.append(f"FLAC cannot hold the channels or the rate of {name}.wav.")
+    return warnings

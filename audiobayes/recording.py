@@ -29,6 +29,7 @@ class Recording:
     #: libsndfile's name for the sample format.
     subtype: str = "DOUBLE"
     warnings: tuple[str, ...] = ()
+    name: str = "audio"
 
     @property
     def seconds(self) -> float:
@@ -145,7 +146,7 @@ def from_file(path: Path) -> Recording:
         if damage:
             raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
         raise
-    return Recording(rate, channels, samples, blocks, subtype, tuple(damage))
+    return Recording(rate, channels, samples, blocks, subtype, tuple(damage), path.name)
 
 
 def from_files(paths: Sequence[Path]) -> Recording:
@@ -176,4 +177,6 @@ def from_files(paths: Sequence[Path]) -> Recording:
     subtypes = {part.subtype for part in parts}
     subtype = subtypes.pop() if len(subtypes) == 1 else "FLOAT"
     warnings = tuple(warning for part in parts for warning in part.warnings)
-    return Recording(rate, channels, samples, blocks, subtype, warnings)
+    return Recording(
+        rate, channels, samples, blocks, subtype, warnings, ", ".join(p.name for p in parts)
+    )

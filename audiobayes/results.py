@@ -1,22 +1,25 @@
 """What the jobs' Python results have in common."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from audiobayes import devices
 from audiobayes.chunks import Stems
 from audiobayes.inference.diagnostics import to_arviz
 from audiobayes.progress import with_progress
-from audiobayes.recording import Recording
+from audiobayes.summary import stack_traces
+from audiobayes.worker import Worker
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     #: What the command writes to `summary.json`.
     summary: dict[str, Any] = field(repr=False)
+    #: The model's latent sites in the last chunk: the fit's centre, or a chain's last state.
+    sites: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
     _traces: dict[str, np.ndarray] = field(repr=False)
 
     @cached_property
@@ -28,8 +31,18 @@ class Result:
         return to_arviz(self._traces) if self._traces else None
 
 
-def collect(pieces: Iterable[Stems], recording: Recording, quiet: bool) -> Stems:
+def collect(worker: Worker, quiet: bool) -> Stems:
     """Whole stems: float32 for float32 input, and otherwise float64."""
-    parts = list(with_progress(pieces, recording, quiet))
-    dtype = np.float32 if recording.subtype == "FLOAT" else np.float64
+    with devices.using(worker.run.device):
+        parts = list(with_progress(worker.stems(), worker.recording, quiet))
+    dtype = np.float32 if worker.recording.subtype == "FLOAT" else np.float64
     return {name: np.concatenate([p[name] for p in parts], 1, dtype=dtype) for name in parts[0]}
+
+
+def shared_fields(worker: Worker) -> dict[str, Any]:
+    """Those of `Result`, once the stems are collected."""
+    return {
+        "summary": worker.summary(),
+        "sites": worker.sites,
+        "_traces": stack_traces(worker.evidence),
+    }

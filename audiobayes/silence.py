@@ -1,5 +1,7 @@
 """Tell digital silence from the zeros that any quantised sound has."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 _SHORTEST_SECONDS = 0.02
@@ -12,3 +14,25 @@ def sounding_samples(audio: np.ndarray, rate: int) -> np.ndarray:
     for start, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_SECONDS * rate]:
         sounding[start:stop] = False
     return sounding
+
+
+@dataclass(frozen=True)
+class Sound:
+    #: (channels, samples) in float32, with no offset and an RMS of 1 where it is `sounding`.
+    audio: np.ndarray
+    scale: float
+    sounding: np.ndarray
+
+
+def levelled(audio: np.ndarray, rate: int) -> Sound | None:
+    """None if the audio is silent or constant."""
+    peak = max(audio.max(), -audio.min())
+    if not peak:
+        return None
+    audio, sounding = audio / peak, sounding_samples(audio, rate)
+    # An offset would leak into the low bins and hide them.
+    audio -= sounding * (audio.sum(axis=1, keepdims=True) / sounding.sum())
+    level = np.sqrt(np.vdot(audio, audio) / len(audio) / sounding.sum())
+    if level < 1e-12:
+        return None
+    return Sound((audio / level).astype(np.float32), float(peak * level), sounding)

@@ -27,24 +27,37 @@ class Evidence:
     traces: dict[str, np.ndarray]
     curves: Curves | None = None
     acceptance: dict[str, float] = field(default_factory=dict)
+    output_r_hat: float | None = None
+    #: For a report: quantiles of the data's residuals, then of each simulation's.
+    predictive: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def stack_traces(evidence: Sequence[Evidence]) -> dict[str, np.ndarray]:
-    """(chains, draws, chunks, ...) for each traced quantity."""
-    names = evidence[0].traces if evidence else ()
-    return {name: np.stack([each.traces[name] for each in evidence], axis=2) for name in names}
+    """(chains, draws, chunks, ...) for each traced quantity. Longer runs are thinned to fit."""
+    stacked = {}
+    for name in evidence[0].traces if evidence else ():
+        runs = [each.traces[name] for each in evidence]
+        draws = min(run.shape[1] for run in runs)
+        thinned = [run[:, np.arange(draws) * run.shape[1] // draws] for run in runs]
+        stacked[name] = np.stack(thinned, axis=2)
+    return stacked
 
 
 def _diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
     if not evidence:
         return {"converged": None, "verdict": "There was nothing to fit."}
     if fits := [each.curves for each in evidence if each.curves]:
-        return diagnostics.diagnose_fits(fits)
+        noisy = any(line.method == "SVI" for each in evidence for line in each.plan)
+        return diagnostics.diagnose_fits(fits, noisy)
     acceptance = {
         site: round(min(each.acceptance[site] for each in evidence), 3)
         for site in evidence[0].acceptance
     }
-    return diagnostics.diagnose_chains(stack_traces(evidence)) | {"acceptance": acceptance}
+    output_r_hat = max((each.output_r_hat for each in evidence if each.output_r_hat), default=None)
+    runs = (each.traces for each in evidence)
+    found = diagnostics.diagnose_chains(*runs, output_r_hat=output_r_hat)
+    return found | {"acceptance": acceptance}
 
 
 def build_summary(
@@ -58,6 +71,7 @@ def build_summary(
 ) -> dict[str, Any]:
     """`started` is the `time.perf_counter()` at which the job began."""
     libraries = {name: version(name) for name in ("jax", "numpyro", "numpy", "arviz", "soundfile")}
+    fit_warnings = (warning for each in evidence for warning in each.warnings)
     return {
         "format_version": FORMAT_VERSION,
         "job": job,
@@ -69,6 +83,6 @@ def build_summary(
         "findings": findings,
         "plan": [line._asdict() for line in evidence[0].plan] if evidence else [],
         "diagnostics": _diagnose(evidence),
-        "warnings": [*recording.warnings, *warnings],
+        "warnings": [*recording.warnings, *warnings, *dict.fromkeys(fit_warnings)],
         "timings": {"total_seconds": round(time.perf_counter() - started, 3)},
     }

@@ -90,14 +90,18 @@ class HannSTFT(STFT):
 
     def inverse(self, coefficients: np.ndarray, samples: int) -> np.ndarray:
         frames, length = self._synthesise(coefficients) * self.window, len(self.window)
-        total = np.zeros((*frames.shape[:-2], self.hop * frames.shape[-2] + length), np.float32)
-        weight = np.zeros(total.shape[-1], np.float32)
-        for index in range(frames.shape[-2]):
-            place = slice(index * self.hop, index * self.hop + length)
-            total[..., place] += frames[..., index, :]
-            weight[place] += self.window**2
+        total = self._overlap_add(frames)
+        weight = self._overlap_add(np.broadcast_to(self.window**2, frames.shape[-2:]))
         kept = slice(length // 2, length // 2 + samples)
         return total[..., kept] / weight[kept]
+
+    def _overlap_add(self, frames: np.ndarray) -> np.ndarray:
+        (*batch, count, length), hop = frames.shape, self.hop
+        total = np.zeros((*batch, count + length // hop + 1, hop), np.float32)
+        for shift, at in enumerate(range(0, length, hop)):
+            part = frames[..., at : at + hop]
+            total[..., shift : shift + count, : part.shape[-1]] += part
+        return total.reshape(*batch, -1)
 
 
 class MDCT(Transform):

@@ -1,5 +1,6 @@
 """Compare hand-written updates with the declared model's log density."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
 
 from audiobayes.inference import variates
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block
+from audiobayes.inference.variational import Step
 
-#: A right update errs by about 1e-13 and a wrong one by 1e-3 or more.
-TOLERANCE = 1e-8
+#: A right update errs by about 1e-13 and a wrong one by 1e-6 or more.
+TOLERANCE = 1e-9
 #: Sizes of the probes, in unconstrained units. Several, as an edit may act only far out.
 _SPREADS = (0.3, 1.0, 3.0)
+#: Gives a mismatch for each site, from a key, a random state, and other values of its sites.
+_Comparison = Callable[[Array, Scope, Values], Values]
 
 
 def conditional_errors(
@@ -29,52 +32,96 @@ def conditional_errors(
     gives the largest mismatch relative to that change. It is evidence, not proof.
     """
 
+    def compare(key: Array, old: Scope, others: Values) -> Values:
+        errors: Values = {}
+        for block in blocks:
+            auxiliary = variates.draw(key, block.auxiliaries(old))
+            for update in block.updates:
+                if not update.exact or (site := update.site) not in others:
+                    continue
+                new = old.with_values({site: others[site]})
+                joint = block.log_ratio(new, old, auxiliary)
+                # Each side proposes for itself, which exposes a proposal that reads its own site.
+                claimed = jnp.sum(
+                    update.proposal(old, auxiliary).log_prob(new[site])
+                    - update.proposal(new, auxiliary).log_prob(old[site])
+                )
+                error = jnp.abs(claimed - joint) / (1 + jnp.abs(joint))
+                errors[site] = jnp.maximum(errors.get(site, 0.0), error)
+        return errors
+
+    return _worst(model, compare, args, values, seed)
+
+
+def slope_errors(
+    model: Model, steps: tuple[Step, ...], args: tuple[Any, ...], values: Values, seed: int = 0
+) -> dict[str, float]:
+    """How far the `slope` that each variational step climbs is from the log density's gradient."""
+
+    def compare(key: Array, scope: Scope, others: Values) -> Values:
+        claimed = {
+            step.site: step.slope(scope) for step in steps if step.slope and step.site in others
+        }
+        at = {site: scope[site] for site in claimed}
+        true = jax.grad(lambda values: scope.with_values(values).log_density())(at)
+        return {
+            site: jnp.abs(claimed[site] - slope).sum() / (1 + jnp.abs(slope).sum())
+            for site, slope in true.items()
+        }
+
+    return _worst(model, compare, args, values, seed)
+
+
+def _worst(
+    model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
+) -> dict[str, float]:
     def widen(leaf: Any) -> Any:
         return np.asarray(leaf, np.float64) if np.asarray(leaf).dtype.kind == "f" else leaf
 
     with jax.enable_x64():
         args, values = jax.tree.map(widen, (args, values))
-        keys = jax.random.split(variates.fast_key(seed), len(_SPREADS))
-        probes = [
-            _probe(model, blocks, key, spread, args, values)
-            for key, spread in zip(keys, _SPREADS, strict=True)
-        ]
+        centre, rng = Scope.of(model, args, values), np.random.default_rng(seed)
+        # It runs three times, so compiling it well would cost more than it saves.
+        probe = jax.jit(partial(_probe, model, compare), compiler_options=_HASTY)
+        probes = []
+        for spread in _SPREADS:
+            noise = [_noise(rng, centre, spread) for _ in range(2)]
+            probes.append(probe(variates.fast_key(rng.integers(2**31)), args, values, *noise))
     return {site: float(np.max([probe[site] for probe in probes])) for site in probes[0]}
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+_HASTY = {"xla_backend_optimization_level": 0}
+
+
+def _noise(rng: np.random.Generator, scope: Scope, spread: float) -> Values:
+    """For each latent site: shifts of its unconstrained values, or a discrete site's new ones."""
+    noise: dict[str, Any] = {}
+    for name in (name for name in scope.values if scope.sites[name]["type"] == "sample"):
+        law, value = scope.prior(name), np.asarray(scope[name])
+        if not law.support.is_discrete:
+            free = jax.eval_shape(partial(scope.unconstrained, (name,)))[name]
+            noise[name] = rng.normal(0, spread, free.shape)
+        elif law.has_enumerate_support:
+            drawn = rng.choice(np.ravel(law.enumerate_support(expand=False)), value.shape)
+            noise[name] = np.where(rng.random(value.shape) < spread / 3, drawn, value)
+    return noise
+
+
 def _probe(
     model: Model,
-    blocks: tuple[Block, ...],
+    compare: _Comparison,
     key: Array,
-    spread: float,
     args: tuple[Any, ...],
     values: Values,
+    *noises: Values,
 ) -> Values:
-    keys = iter(jax.random.split(key, len(values) + sum(1 + len(b.updates) for b in blocks)))
     centre = Scope.of(model, args, values)
 
-    def scatter(name: str) -> Array:
-        constrain = biject_to(centre.sites[name]["fn"].support)
-        free = constrain.inv(centre[name])
-        return constrain(free + spread * jax.random.normal(next(keys), jnp.shape(free)))
+    def scattered(noise: Values) -> Scope:
+        discrete = {name: noise[name] for name in noise if centre.prior(name).support.is_discrete}
+        free = centre.unconstrained(tuple(name for name in noise if name not in discrete))
+        moved = {name: value + noise[name] for name, value in free.items()}
+        return centre.with_values(discrete).at_unconstrained(moved)[0]
 
-    latent = [name for name in values if centre.sites[name]["type"] == "sample"]
-    old = centre.with_values({name: scatter(name) for name in latent})
-    errors: Values = {}
-    for block in blocks:
-        auxiliary = variates.draw(next(keys), block.auxiliaries(old))
-        for update in block.updates:
-            if not update.exact or update.site not in latent:
-                continue
-            site = update.site
-            new = old.with_values({site: scatter(site)})
-            joint = block.log_ratio(new, old, auxiliary)
-            # Each side proposes for itself, which exposes a proposal that reads its own site.
-            claimed = jnp.sum(
-                update.proposal(old, auxiliary).log_prob(new[site])
-                - update.proposal(new, auxiliary).log_prob(old[site])
-            )
-            error = jnp.abs(claimed - joint) / (1 + jnp.abs(joint))
-            errors[site] = jnp.maximum(errors.get(site, 0.0), error)
-    return errors
+    old, new = map(scattered, noises)
+    return compare(key, old, {name: new[name] for name in noises[0]})

@@ -14,6 +14,8 @@ from audiobayes.inference.variational import Curves
 
 R_HAT_LIMIT = 1.05
 ESS_LIMIT = 100
+#: Stands for infinity, which JSON cannot hold.
+_WORST_R_HAT = 1e3
 #: ArviZ's estimators need this many draws.
 _FEWEST_DRAWS = 4
 #: A fit has settled when its outcome moved by less than this over the last stretch.
@@ -38,16 +40,33 @@ def to_arviz(traces: Mapping[str, np.ndarray]) -> Any:
         return arviz.from_dict({"posterior": posterior})
 
 
-def diagnose_chains(traces: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Each quantity's worst R-hat and bulk ESS, and a verdict.
+def cell_r_hat(means: np.ndarray, variances: np.ndarray) -> float | None:
+    """R-hat pooled over the cells of an output, from each chain's (chains, ...) moments.
+
+    A few traced averages can agree while the chains put the sound in different places.
+    """
+    if len(means) < 2:
+        return None
+    between = np.var(means, axis=0, ddof=1, dtype=np.float64).sum()
+    within = np.mean(variances, axis=0, dtype=np.float64).sum()
+    return round(float(min(np.sqrt(1 + between / max(within, 1e-30)), _WORST_R_HAT)), 3)
+
+
+def diagnose_chains(
+    *runs: Mapping[str, np.ndarray], output_r_hat: float | None = None
+) -> dict[str, Any]:
+    """Each quantity's worst R-hat and bulk ESS over all runs' traces, and a verdict.
 
     `converged` is None where the run cannot tell. The result holds no NaN.
     """
-    chains, draws = next(iter(traces.values())).shape[:2]
+    chains, draws = min(next(iter(traces.values())).shape[:2] for traces in runs)
     if draws < _FEWEST_DRAWS:
         verdict = "Too few sweeps were kept to judge the chains. Raise the iterations."
         return {"converged": None, "verdict": verdict, "quantities": {}}
-    quantities = {name: _diagnose_quantity(np.asarray(each)) for name, each in traces.items()}
+    quantities = {
+        name: _worst([_diagnose_quantity(np.asarray(traces[name])) for traces in runs])
+        for name in runs[0]
+    }
     apart = [name for name, q in quantities.items() if (q.get("r_hat") or 0) >= R_HAT_LIMIT]
     slow = [name for name, q in quantities.items() if q.get("ess", np.inf) <= ESS_LIMIT]
     converged: bool | None = False
@@ -55,15 +74,44 @@ def diagnose_chains(traces: Mapping[str, np.ndarray]) -> dict[str, Any]:
         verdict = f"The chains disagree on {', '.join(apart)} (R-hat of {R_HAT_LIMIT} or more)."
     elif slow:
         verdict = f"There are under {ESS_LIMIT} effective draws of {', '.join(slow)}."
+    elif all("constant" in q for q in quantities.values()):
+        converged, verdict = None, "Every traced quantity is constant, so mixing cannot be judged."
+    elif (output_r_hat or 0) >= R_HAT_LIMIT:
+        verdict = "The traced quantities have mixed."
     elif chains > 1:
         converged, verdict = True, "The chains agree and have mixed."
     else:
         converged, verdict = None, "The chain has mixed."
-    if apart or slow:
+    if (output_r_hat or 0) >= R_HAT_LIMIT:
+        verdict += f" The chains disagree on the output itself (R-hat {output_r_hat:.2f})."
+    if converged is False:
         verdict += " Raise the iterations before you rely on the posterior's spread."
     if chains == 1:
         verdict += " One chain cannot show whether another start would agree: run two or more."
-    return {"converged": converged, "verdict": verdict, "quantities": quantities}
+    found = {"converged": converged, "verdict": verdict, "quantities": quantities}
+    return found | {"output_r_hat": output_r_hat}
+
+
+def has_mixed(traces: Mapping[str, np.ndarray]) -> bool:
+    """Whether every traced quantity that moves is within the limits."""
+    quantities = diagnose_chains(traces)["quantities"].values()
+    return bool(quantities) and all(
+        (q.get("r_hat") or 0) < R_HAT_LIMIT and q.get("ess", np.inf) > ESS_LIMIT for q in quantities
+    )
+
+
+def badness(trace: np.ndarray) -> tuple[float, float]:
+    """Orders (chains, draws, ...) traces of one quantity from the best mixed to the worst."""
+    found = _diagnose_quantity(trace) if trace.shape[1] >= _FEWEST_DRAWS else {}
+    return found.get("r_hat") or 0, -found.get("ess", np.inf)
+
+
+def _worst(found: list[dict[str, Any]]) -> dict[str, Any]:
+    moving = [each for each in found if "constant" not in each]
+    if not moving:
+        return {"constant": True}
+    r_hat = max((each["r_hat"] for each in moving if each["r_hat"]), default=None)
+    return {"r_hat": r_hat, "ess": min(each["ess"] for each in moving)}
 
 
 def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
@@ -77,19 +125,19 @@ def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
         ess = np.nan_to_num(arviz.ess(data)["x"].values).min()
         r_hat = arviz.rhat(data)["x"].values.max() if len(trace) > 1 else None
     if r_hat is not None:
-        r_hat = round(float(np.fmin(r_hat, 1e3)), 3)
+        r_hat = round(float(np.fmin(r_hat, _WORST_R_HAT)), 3)
     return {"r_hat": r_hat, "ess": round(float(ess), 1)}
 
 
-def diagnose_fits(fits: Sequence[Curves]) -> dict[str, Any]:
-    """A verdict on variational fits, from the worst of them."""
+def diagnose_fits(fits: Sequence[Curves], noisy: bool = False) -> dict[str, Any]:
+    """A verdict on variational fits, from the worst of them. A `noisy` objective may dip."""
     objectives = np.array([fit.objective for fit in fits], np.float64)
     outcomes = np.array([fit.outcome for fit in fits], np.float64)
     rounding = 1e-5 * np.abs(objectives).max(axis=1, keepdims=True)  # of float32 sums
     converged: bool | None = False
     if objectives.shape[1] < 3:
         converged, verdict = None, "Too few iterations were run to judge the fit."
-    elif not (np.diff(objectives) >= -rounding).all():
+    elif not (noisy or (np.diff(objectives) >= -rounding).all()):
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
     elif (change := np.abs(np.diff(outcomes)[:, -1]).max()) > _SETTLED:
         verdict = f"The result was still changing, by {change:.1%} at the end. Try more iterations."

@@ -123,6 +123,10 @@ def _chain_factor(site: str, penalty: float, scope: Scope, shared: Values) -> Ch
     )
 
 
+def _chain_slope(site: str, scope: Scope) -> Array:
+    return _newton(site, scope, _noise_slope(scope), _weights(scope))[1]
+
+
 def _step_size(scope: Scope) -> Laws:
     # Full steps suit a stiff chain, but are nearly always rejected in a loose one.
     return {"step": dist.LogUniform(0.1, 1.0)}
@@ -212,7 +216,9 @@ def scheme(model: Model, penalty: float = 0.0) -> Scheme:
     """
     field = Step("v", partial(_variance_factor, "v", penalty))
     noise = [
-        Step(site, partial(_variance_factor if site == "r" else _chain_factor, site, penalty))
+        Step(site, partial(_variance_factor, site, penalty))
+        if site == "r"
+        else Step(site, partial(_chain_factor, site, penalty), partial(_chain_slope, site))
         for site in _NOISE_SITES[model]
     ]
     steps = (noise[0], field, field, noise[-1], field, field)

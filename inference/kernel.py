@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from audiobayes.inference import variates
+from audiobayes.inference import hamiltonian, variates
 from audiobayes.inference.plan import Plan, prototype
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Block, Learner, Update
@@ -22,15 +21,16 @@ class KernelState(NamedTuple):
     #: Running moments of the sampler's `averaged` quantities, after warm-up.
     mean: Values
     variance: Values
-    #: The share of each Metropolis-Hastings update's proposals accepted after warm-up.
+    #: The share of each site's proposals accepted after warm-up, where any can be rejected.
     acceptance: Values
     rng_key: Array
     #: Both are shared by vectorised chains, so that a learner's rest costs nothing under vmap.
     sweep: Array
     warmup: Array
+    tuning: hamiltonian.Tuning | None = None
 
 
-_CHAIN_AXES: Any = KernelState(*[0] * 6, None, None)  # type: ignore[call-arg, arg-type]
+CHAIN_AXES: Any = KernelState(*[0] * 6, None, None, 0)  # type: ignore[call-arg, arg-type]
 
 
 class BlockKernel(MCMCKernel):
@@ -50,30 +50,38 @@ class BlockKernel(MCMCKernel):
     def init(
         self,
         rng_key: Array,
-        num_warmup: int,
+        num_warmup: Any,
         init_params: Values | None,
         model_args: tuple[Any, ...],
         model_kwargs: dict[str, Any],
     ) -> KernelState:
         if model_kwargs:
             raise ValueError("Pass the model's arguments by position, as they went to make_plan.")
+        plan, sampler = self.plan, self.plan.sampler
 
         def start(key: Array, given: Values) -> KernelState:
             key, draw_key = jax.random.split(key)
             latent, parameters = prototype(self.model, draw_key, model_args)
             known = latent | parameters | given
-            values = {name: jnp.asarray(known[name]) for name in self.plan.moving}
-            scope, sampler = Scope.of(self.model, model_args, values), self.plan.sampler
-            zeros = jax.tree.map(jnp.zeros_like, sampler.averaged(scope))
-            updates = [update for block in sampler.blocks for update in block.updates]
-            acceptance = {update.site: jnp.zeros(()) for update in updates if not update.exact}
-            counters = jnp.array(0), jnp.array(num_warmup)
+            values = {name: jnp.asarray(known[name]) for name in (*plan.moving, *sampler.held)}
+            values = {name: value.astype(value.dtype) for name, value in values.items()}  # not weak
+            scope = Scope.of(self.model, model_args, values)
+            zeros = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x)), sampler.averaged(scope))
+            rejecting = (line.site for line in plan.lines if line.method in ("MH", "NUTS"))
             return KernelState(
-                sampler.traced(scope), values, zeros, zeros, acceptance, key, *counters
+                traced=sampler.traced(scope),
+                values=values,
+                mean=zeros,
+                variance=zeros,
+                acceptance={site: jnp.zeros(()) for site in rejecting},
+                rng_key=key,
+                sweep=jnp.zeros((), int),
+                warmup=jnp.asarray(num_warmup, int),
+                tuning=hamiltonian.untuned(scope, plan.hamiltonian) if plan.hamiltonian else None,
             )
 
         if _is_batch(rng_key):
-            return jax.vmap(start, out_axes=_CHAIN_AXES)(rng_key, init_params or {})
+            return jax.vmap(start, out_axes=CHAIN_AXES)(rng_key, init_params or {})
         return start(rng_key, init_params or {})
 
     def sample(
@@ -81,25 +89,31 @@ class BlockKernel(MCMCKernel):
     ) -> KernelState:
         sweep = partial(self._sweep, args=model_args)
         if _is_batch(state.rng_key):
-            return jax.vmap(sweep, in_axes=(_CHAIN_AXES,), out_axes=_CHAIN_AXES)(state)
+            return jax.vmap(sweep, in_axes=(CHAIN_AXES,), out_axes=CHAIN_AXES)(state)
         return sweep(state)
 
     def _sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
         scope, sampler = Scope.of(self.model, args, state.values), self.plan.sampler
         uses = sum(1 + len(block.updates) for block in sampler.blocks) + len(sampler.learners)
-        keys = iter(jax.random.split(state.rng_key, uses + 1))
-        accepted = {}
+        keys = iter(jax.random.split(state.rng_key, uses + 1 + bool(self.plan.hamiltonian)))
+        accepted, tuning = {}, state.tuning
         for block in sampler.blocks:
             auxiliary = variates.draw(next(keys), block.auxiliaries(scope))
             for update in block.updates:
                 site = update.site
                 if update.exact:
-                    value = variates.move(
-                        next(keys), update.proposal(scope, auxiliary), scope[site]
-                    )
+                    law = update.proposal(scope, auxiliary)
+                    value = variates.move(next(keys), law, scope[site])
+                    accepted[site] = jnp.mean(value != scope[site])
                 else:
                     value, accepted[site] = _metropolis(next(keys), block, update, scope, auxiliary)
                 scope = scope.with_values({site: value})
+        if tuning is not None:
+            values, tuning, share = hamiltonian.step(
+                next(keys), scope, self.plan.hamiltonian, tuning, state.sweep, state.warmup
+            )
+            scope = scope.with_values(values)
+            accepted |= dict.fromkeys(values, share)
         for learner in sampler.learners:
             scope = scope.with_values(
                 {learner.site: _learn(next(keys), learner, scope, state.sweep)}
@@ -122,6 +136,7 @@ class BlockKernel(MCMCKernel):
             },
             rng_key=next(keys),
             sweep=state.sweep + 1,
+            tuning=tuning,
         )
 
 
@@ -158,31 +173,55 @@ class Chains(NamedTuple):
     acceptance: Values
 
 
+@partial(jax.jit, static_argnums=0)
+def begin(
+    plan: Plan, key: Array, args: tuple[Any, ...], starts: Values, warmup: int
+) -> KernelState:
+    """A chain at each of `starts`, whose arrays lead with the chain axis."""
+    keys = jax.random.split(key, len(next(iter(starts.values()))))
+    with jax.default_matmul_precision("highest"):
+        return BlockKernel(plan).init(keys, warmup, starts, args, {})
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def advance(
+    plan: Plan, sweeps: int, args: tuple[Any, ...], state: KernelState
+) -> tuple[KernelState, Values]:
+    """The chains after more sweeps, and their (chains, sweeps, ...) traces, warm-up included.
+
+    New data of the same shapes reuses the compiled program.
+    """
+
+    def chain(state: KernelState) -> tuple[KernelState, Values]:
+        def sweep(state: KernelState, _: None) -> tuple[KernelState, Values]:
+            state = BlockKernel(plan).sample(state, args, {})
+            return state, state.traced
+
+        return lax.scan(sweep, state, length=sweeps)
+
+    def in_turn(own: KernelState) -> tuple[KernelState, Values]:
+        last, traces = chain(own._replace(sweep=state.sweep, warmup=state.warmup))
+        return last._replace(sweep=None, warmup=None), traces  # type: ignore[arg-type]
+
+    # In turn, not vectorised: each chain then stops its own loops, and holds less memory.
+    with jax.default_matmul_precision("highest"):
+        last, traces = lax.map(in_turn, state._replace(sweep=None, warmup=None))  # type: ignore[arg-type]
+    return last._replace(sweep=state.sweep + sweeps, warmup=state.warmup), traces
+
+
+def pooled(state: KernelState, traces: Values) -> Chains:
+    return Chains(
+        traces=traces,
+        mean={name: each.mean(0) for name, each in state.mean.items()},
+        variance={n: each.mean(0) + state.mean[n].var(0) for n, each in state.variance.items()},
+        acceptance={name: each.mean(0) for name, each in state.acceptance.items()},
+    )
+
+
 @partial(jax.jit, static_argnames=("plan", "warmup", "draws"))
 def run_chains(
     plan: Plan, key: Array, args: tuple[Any, ...], starts: Values, warmup: int, draws: int
 ) -> Chains:
-    """Run a vectorised chain from each of `starts`, whose arrays lead with the chain axis.
-
-    New data of the same shapes reuses the compiled program.
-    """
-    chains = len(next(iter(starts.values())))
-    mcmc = MCMC(
-        BlockKernel(plan),
-        num_warmup=warmup,
-        num_samples=draws,
-        num_chains=chains,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    alone = chains == 1
-    with jax.default_matmul_precision("highest"):
-        mcmc.run(key, *args, init_params=jax.tree.map(lambda x: x[0], starts) if alone else starts)
-    moments = mcmc.last_state.mean, mcmc.last_state.variance, mcmc.last_state.acceptance
-    mean, variance, acceptance = jax.tree.map(lambda x: x[None] if alone else x, moments)
-    return Chains(
-        traces=mcmc.get_samples(group_by_chain=True),
-        mean={name: each.mean(0) for name, each in mean.items()},
-        variance={name: each.mean(0) + mean[name].var(0) for name, each in variance.items()},
-        acceptance={name: each.mean(0) for name, each in acceptance.items()},
-    )
+    """Run a chain from each of `starts`, whose arrays lead with the chain axis."""
+    state, traces = advance(plan, warmup + draws, args, begin(plan, key, args, starts, warmup))
+    return pooled(state, {name: trace[:, warmup:] for name, trace in traces.items()})

@@ -1,9 +1,10 @@
 """A NumPyro model evaluated at one state: all that an update may know."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -36,6 +37,9 @@ class Scope:
     def with_values(self, changed: Values) -> "Scope":
         return Scope.of(self.model, self.args, self.values | changed)
 
+    def with_prior(self, name: str, law: dist.Distribution) -> "Scope":
+        return replace(self, sites={**self.sites, name: self.sites[name] | {"fn": law}})
+
     def __getitem__(self, name: str) -> Array:
         return self.sites[name]["value"]
 
@@ -45,6 +49,23 @@ class Scope:
         while isinstance(law, _WRAPPERS):
             law = law.base_dist
         return law
+
+    def observed_cells(self, name: str) -> Array:
+        """Shaped like the site: False wherever its distribution is masked."""
+        law, live = self.sites[name]["fn"], jnp.ones(jnp.shape(self[name]), bool)
+        while isinstance(law, _WRAPPERS):
+            if isinstance(law, dist.MaskedDistribution):
+                live &= jnp.reshape(law._mask, jnp.shape(law._mask) + (1,) * law.event_dim)
+            law = law.base_dist
+        return live
+
+    def along(self, site: str, outcome: str) -> Callable[[Array], Array]:
+        """The site `outcome` as a function of `site`, all others staying as they are."""
+        return lambda value: self.with_values({site: value})[outcome]
+
+    def pull_back(self, site: str, outcome: str, cells: Array) -> Array:
+        """Σ cells · ∂outcome/∂site, by differentiating the model itself."""
+        return jax.vjp(self.along(site, outcome), self[site])[1](cells)[0]
 
     def log_terms(self) -> Values:
         """Each sample site's log density, not yet summed over its batch."""
@@ -58,6 +79,34 @@ class Scope:
     def log_density(self) -> Array:
         return total(self.log_terms())
 
+    def unconstrained(self, names: tuple[str, ...]) -> Values:
+        return {
+            name: dist.biject_to(self.sites[name]["fn"].support).inv(self[name]) for name in names
+        }
+
+    def at_unconstrained(self, free: Values) -> tuple["Scope", Values]:
+        """The scope at these unconstrained values, and its log terms with their Jacobians."""
+        values, jacobians = dict(self.values), {}
+
+        # Site by site, since one's support may depend on another's value.
+        def constrain(site: dict[str, Any]) -> Array | None:
+            if (name := site["name"]) in free:
+                transform = dist.biject_to(site["fn"].support)
+                values[name] = transform(free[name])
+                jacobians[f"{name} Jacobian"] = transform.log_abs_det_jacobian(
+                    free[name], values[name]
+                )
+            return values.get(name)
+
+        traced = handlers.trace(handlers.substitute(self.model, substitute_fn=constrain))
+        scope = Scope(self.model, self.args, values, traced.get_trace(*self.args))
+        return scope, scope.log_terms() | jacobians
+
 
 def total(terms: Values) -> Array:
     return sum((jnp.sum(term) for term in terms.values()), jnp.zeros(()))
+
+
+def change(new: Values, old: Values) -> Array:
+    """Subtracting cell by cell keeps float32 accurate where the sums run into millions."""
+    return total({name: term - old[name] for name, term in new.items()})

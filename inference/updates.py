@@ -6,22 +6,36 @@ from dataclasses import dataclass
 import numpyro.distributions as dist
 from jax import Array
 
-from audiobayes.inference.scope import Scope, Values, total
+from audiobayes.inference.scope import Scope, Values, change
 
 Laws = dict[str, dist.Distribution]
+
+
+class Conditional(dist.Distribution):
+    """A site's full conditional that cannot be drawn from at once.
+
+    `log_prob` is needed only up to a constant. For a discrete site, the rows along its first axis
+    must be independent and `move` reversible, so that the engine can correct it row by row.
+    """
+
+    def move(self, key: Array, current: Array) -> Array:
+        """A step from `current` that leaves this distribution invariant."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Update:
     """Proposes a whole site, given the state and its block's auxiliary variables.
 
-    An `exact` proposal claims to be the site's full conditional. Any other is accepted or
-    rejected by Metropolis-Hastings, against the model's own log density.
+    An `exact` proposal claims to be the site's full conditional; it is `stepped` if that is a
+    `Conditional` which moves by Metropolis-Hastings. Any other proposal is accepted or rejected
+    whole, against the model's own log density.
     """
 
     site: str
     proposal: Callable[[Scope, Values], dist.Distribution]
     exact: bool = True
+    stepped: bool = False
 
 
 def _no_auxiliaries(scope: Scope) -> Laws:
@@ -47,9 +61,7 @@ class Block:
             extra = {f"auxiliary {name}": laws[name].log_prob(auxiliary[name]) for name in laws}
             return scope.log_terms() | extra
 
-        # Subtracting cell by cell keeps float32 accurate where the sums run into millions.
-        before = terms(old)
-        return total({name: term - before[name] for name, term in terms(new).items()})
+        return change(terms(new), terms(old))
 
 
 @dataclass(frozen=True)
@@ -74,10 +86,11 @@ class Sampler:
     """One sweep of a model's sampler, and what to keep of it.
 
     `traced` gives small quantities, stored at every sweep for ArviZ. `averaged` gives large ones,
-    of which only the running mean and variance are kept.
+    of which only the running mean and variance are kept. `held` sites stay where they start.
     """
 
     blocks: tuple[Block, ...]
     learners: tuple[Learner, ...] = ()
     traced: Callable[[Scope], Values] = _nothing
     averaged: Callable[[Scope], Values] = _nothing
+    held: tuple[str, ...] = ()

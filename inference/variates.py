@@ -16,6 +16,8 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from audiobayes.inference.updates import Conditional
+
 _Name = TypeVar("_Name", str, int)
 #: Maps a key and an array of parameters to candidates, with NaN for each one that it rejects.
 _Proposer = Callable[[Array, Array], Array]
@@ -95,15 +97,27 @@ def log_gamma(key: Array, shape: ArrayLike) -> Array:
     return _rejection_sample(_propose_log_gamma, key, jnp.asarray(shape, float))
 
 
-def _propose_excess(key: Array, cut: Array) -> Array:
-    """How far a standard normal lies above `cut`, given that it does."""
-    first, second = (_open_uniform(each, cut) for each in jax.random.split(key))
+def open_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+    """Drawn in a kernel of their own, for a loop that would otherwise draw a few at a time."""
+    return _unfused(_open_uniform, key, jnp.zeros(shape))
+
+
+def normal_excess(first: Array, second: Array, cut: Array) -> Array:
+    """How far a standard normal lies above `cut`, given that it does, from two uniforms.
+
+    NaN means that the draw was rejected, as at most one in 25 is.
+    """
     inverted = -ndtri(first * ndtr(-cut)) - cut
     # In the tail the survival function underflows: take Robert's exponential proposal.
     rate = (cut + jnp.hypot(cut, 2)) / 2
     excess = -jnp.log(first) / rate
     accepted = jnp.log(second) < -((excess - 1 / rate) ** 2) / 2
     return jnp.where(cut < 3, inverted, jnp.where(accepted, excess, jnp.nan))
+
+
+def _propose_excess(key: Array, cut: Array) -> Array:
+    first, second = (_open_uniform(each, cut) for each in jax.random.split(key))
+    return normal_excess(first, second, cut)
 
 
 class PositiveNormal(dist.Distribution):
@@ -176,6 +190,8 @@ def move(key: Array, law: dist.Distribution, current: Array) -> Array:
     The Gamma families make one proposal and stay put where it is rejected. Rejection ignores the
     current value, so this mixes an exact draw with no move, at half the cost of `draw`.
     """
+    if isinstance(law, Conditional):
+        return law.move(key, current)
     if isinstance(law, _GAMMA_FAMILIES):
         log_unit = _unfused(_propose_log_gamma, key, _shapes(law))
         return jnp.where(jnp.isnan(log_unit), current, _scaled(law, log_unit))

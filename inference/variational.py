@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,64 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
+from numpyro.distributions import constraints
 
-from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.scope import Model, Scope, Values, total
 from audiobayes.inference.updates import Laws
 from audiobayes.inference.variates import keep_in_range
 
 
 @dataclass(frozen=True)
 class Step:
-    """Replaces one site's factor, given the model at the centres and the `shared` values."""
+    """Replaces one site's factor, given the model at the centres and the `shared` values.
+
+    `slope` is the gradient of the log density along the site, as the step works it out. It lets
+    the engine check a step that has no exact Gibbs update beside it.
+    """
 
     site: str
     factor: Callable[[Scope, Values], dist.Distribution]
+    slope: Callable[[Scope], Array] | None = None
+
+
+class Point(dist.Distribution):
+    """The factor of a fit that finds a mode."""
+
+    arg_constraints: ClassVar = {"value": constraints.real}
+    support = constraints.real
+
+    def __init__(self, value: Array) -> None:
+        self.value = value
+        super().__init__(jnp.shape(value), validate_args=False)
+
+    @property
+    def mean(self) -> Array:
+        return self.value
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.broadcast_to(self.value, self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.zeros(jnp.shape(value))
+
+
+class PositivePoint(Point):
+    """A mode on the log scale, which stays away from zero under any Gamma prior."""
+
+    arg_constraints: ClassVar = {"value": constraints.positive}
+    support = constraints.positive
+
+    def log_prob(self, value: Array) -> Array:
+        return -jnp.log(value)
+
+
+def positive_points(values: Values) -> Laws:
+    return {site: PositivePoint(jnp.asarray(value)) for site, value in values.items()}
+
+
+def point_objective(scope: Scope, factors: Laws) -> Array:
+    """What `Trace_ELBO` gives for a guide of points."""
+    return scope.log_density() - total({s: law.log_prob(scope[s]) for s, law in factors.items()})
 
 
 def _nothing_shared(scope: Scope, factors: Laws) -> Values:
@@ -124,10 +170,17 @@ def _iterate(
 
 
 def as_guide(factors: Laws) -> Model:
-    """The factors as a guide for `SVI`, `Trace_ELBO` or `Predictive`, beside the same model."""
+    """The factors as a guide for `SVI`, `Trace_ELBO` or `Predictive`, beside the same model.
+
+    Each argument of a factor is a `numpyro.param` named SITE_ARGUMENT, which `SVI` goes on to fit.
+    """
 
     def guide(*args: Any) -> None:
         for name, law in factors.items():
-            numpyro.sample(name, law.to_event())
+            learned = {
+                key: numpyro.param(f"{name}_{key}", value, constraint=law.arg_constraints[key])
+                for key, value in law.get_args().items()
+            }
+            numpyro.sample(name, type(law)(**learned).to_event())
 
     return guide

@@ -93,7 +93,7 @@ def test_an_edit_that_breaks_an_update_is_noticed_and_corrected():
         numpyro.factor("tilt", -0.5 * trace["rate"]["value"])
 
     plan = make_plan(tilted, SAMPLER, (COUNTS,))
-    assert methods(plan)["rate"] == "MH"
+    assert methods(plan)["rate"] == "NUTS"
     truth = stats.gamma(3 + np.asarray(COUNTS), scale=1 / 3.5)
     assert_moments(run(plan).traces["rate"], truth.mean(), truth.var())
 
@@ -112,13 +112,12 @@ def test_the_check_tells_wrong_updates_from_right(wrong):
     assert conditional_errors(MODEL, sampler_of(wrong).blocks, *state)["rate"] > 1e-4
 
 
-def test_a_conditioned_site_is_frozen_and_an_uncovered_one_is_refused():
+def test_a_conditioned_site_is_frozen_and_an_uncovered_one_goes_to_nuts():
     fixed = numpyro.handlers.condition(MODEL, {"rate": jnp.ones(2)})
     plan = make_plan(fixed, SAMPLER, (COUNTS,))
     assert methods(plan)["rate"] == "frozen"
     assert not plan.sampler.blocks
-    with pytest.raises(ValueError, match="No update samples rate"):
-        make_plan(MODEL, Sampler(()), (COUNTS,))
+    assert methods(make_plan(MODEL, Sampler(()), (COUNTS,)))["rate"] == "NUTS"
 
 
 @pytest.mark.parametrize("chain_method", ["vectorized", "sequential"])

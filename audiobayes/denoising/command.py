@@ -1,21 +1,17 @@
 """`audiobayes denoise`."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from audiobayes.denoising.denoiser import Denoiser
 from audiobayes.denoising.findings import describe
-from audiobayes.denoising.options import Options, resolve_options
-from audiobayes.files import FileJob, run_files
+from audiobayes.denoising.options import resolve_options
+from audiobayes.denoising.setups import ANCHORED, PAPER
+from audiobayes.files import FileJob
 
 
-def file_job(options: Options) -> FileJob:
-    clips = (options.noise_clip,) if options.noise_clip else ()
-    return FileJob(
-        "denoise", ("clean.wav", "noise.wav"), partial(Denoiser, options=options), describe, clips
-    )
-
-
-def run(inputs: list[Path], output: Path | None, quiet: bool, **options: Any) -> None:
-    run_files(file_job(resolve_options(**options)), inputs, output, quiet)
+def prepare(**given: Any) -> FileJob:
+    options = resolve_options(**given)
+    model = (PAPER if options.run.preset == "paper" else ANCHORED)[options.noise]
+    start = partial(Denoiser, options=options)
+    return FileJob("denoise", ("clean.wav", "noise.wav"), start, describe, options.run, model)

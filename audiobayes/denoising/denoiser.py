@@ -1,6 +1,5 @@
 """Denoise a recording chunk by chunk: analyse, fit, filter."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,36 +9,37 @@ from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.denoising import findings, guard, setups
 from audiobayes.denoising.front_end import Analysis, Grid, analyse, without_held_tones
 from audiobayes.denoising.options import Options, read_noise_sample
-from audiobayes.fitting import Fitted, fit_chunk
+from audiobayes.fitting import Fitted
 from audiobayes.options import removed_share
+from audiobayes.panels import Lines, Panel
 from audiobayes.recording import Recording
-from audiobayes.summary import Evidence, build_summary
+from audiobayes.worker import Worker
 
 _CHUNK_FRAMES = (64, 128, 256, 384, 512)
 #: With fewer live frames or bins than this, noise cannot be told from the rest.
 _FEWEST_FRAMES, _FEWEST_BINS = 8, 4
 
 
-class Denoiser:
-    """One run over one recording: draw on `stems()` to the end, then ask for the `summary()`.
+class Denoiser(Worker):
+    """With `keep_variance`, each chunk's (frames, bins) posterior variance joins `variances`."""
 
-    With `keep_variance`, each chunk's (frames, bins) of posterior variance collects in `variances`.
-    """
+    job = "denoise"
 
     def __init__(self, recording: Recording, options: Options, keep_variance: bool = False) -> None:
-        self.recording, self.options, self.keep_variance = recording, options, keep_variance
-        self.started = time.perf_counter()
+        self.options, self.keep_variance = options, keep_variance
         self.as_published = options.run.preset == "paper"
         rate = recording.rate
         self.grid = Grid.as_published(rate) if self.as_published else Grid.default(rate)
         self.transform = self.grid.transform
+        super().__init__(recording, options.run, self.transform.hop)
         self.chunking = Chunking(self.transform.hop, _CHUNK_FRAMES, overlap_frames=32)
         sample = read_noise_sample(options, recording)
         self.profile = self._profile(*sample) if sample else None
         # With no hint from the user, music may be at stake, and two guards protect it.
         self.careful = not (self.as_published or options.speech or self.profile)
         self.findings = findings.Findings(rate, self.transform.hop, recording.seconds)
-        self.evidence: list[Evidence] = []
+        #: For a report: the powers of the input and of the noise in each bin, summed over chunks.
+        self.spectra = np.zeros((2, len(self.grid.widths)))
         self.variances: list[np.ndarray] = []
 
     def _profile(self, sample: np.ndarray, rate: int) -> setups.NoiseProfile | None:
@@ -91,12 +91,11 @@ class Denoiser:
         else:
             temper = setups.SPEECH if options.speech else setups.CAREFUL
             setup = setups.default_setup(analysis, padded, options.noise, temper, self.profile)
-        return fit_chunk(setup, options.run, chunk.index)
+        return self.fit(setup, chunk)
 
     def _filter(self, chunk: Chunk, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
         """The share of each coefficient to remove, and the posterior variance of the rest."""
         fitted, frames = self._fit(chunk, analysis), len(analysis.power)
-        self.evidence.append(fitted.evidence)
         gain, variance, noise = (fitted.mean[name][:frames] for name in ("gain", "spread", "noise"))
         if fitted.variance:  # Var s = E[g r] + |x|² Var g
             variance = variance + analysis.power * fitted.variance["gain"][:frames]
@@ -106,14 +105,28 @@ class Denoiser:
         cells = (1 - removed) ** 2 * analysis.power, removed**2 * analysis.power, variance
         energies = np.stack(cells)[:, own] @ self.grid.widths.astype(np.float32)
         self.findings.add_frames(chunk.first_own_frame, analysis.scale, energies, trusted)
+        self.add_doubt(chunk, self.grid.hertz, variance, analysis.scale)
+        if self.run.report:
+            powers = [each[analysis.live_frames].mean(0) for each in (analysis.power, live * noise)]
+            self.spectra += np.array(powers, float) * analysis.scale * analysis.scale
         if self.careful:
             removed *= trusted * guard.trust_by_bin(analysis, noise)
         return removed, variance
 
-    def tables(self) -> dict[str, Iterator[str]]:
-        return {}
+    def panels(self) -> list[Panel]:
+        powers = self.spectra[:, 1:] / max(len(self.evidence), 1)
+        levels = 10 * np.log10(powers + 1e-10 * powers.max() + 1e-300)
+        series = {"the input": levels[0], "the noise": levels[1]}
+        caption = "Mean powers. Where the two lines meet, the model hears only noise."
+        return [Lines("Noise spectrum", caption, self.grid.hertz[1:], series, "Hz", "dB", True)]
 
-    def summary(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
+        return self.options.settings()
+
+    def found(self) -> dict[str, Any]:
+        return self.findings.as_dict()
+
+    def warnings(self) -> list[str]:
         warnings = []
         if not self.evidence:
             warnings.append("The recording is silent or too short to tell noise from sound.")
@@ -122,7 +135,4 @@ class Denoiser:
                 "No clear noise floor was found. If you hear noise, try --speech for a voice, "
                 "or point to the noise with --noise-span or --noise-clip."
             )
-        settings, found = self.options.settings(), self.findings.as_dict()
-        return build_summary(
-            "denoise", self.recording, settings, found, self.evidence, warnings, self.started
-        )
+        return warnings

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from audiobayes.denoising.hum import Hum, find_hum
-from audiobayes.silence import sounding_samples
+from audiobayes.silence import levelled
 from audiobayes.transforms import MDCT, STFT, Transform
 
 _HOP_SECONDS = 0.032
@@ -90,23 +90,13 @@ def without_held_tones(analysis: Analysis) -> Analysis:
 
 def analyse(audio: np.ndarray, grid: Grid, dehum: bool) -> Analysis | None:
     """None if the audio is silent or constant."""
-    sounding = sounding_samples(audio, grid.rate)
-    peak = max(audio.max(), -audio.min())
-    if not peak:
+    if not (sound := levelled(audio, grid.rate)):
         return None
-    audio = audio / peak
-    # An offset would leak into the low bins and hide them. It stays in the clean output.
-    audio -= sounding * (audio.sum(axis=1, keepdims=True) / sounding.sum())
-    level = np.sqrt(np.vdot(audio, audio) / len(audio) / sounding.sum())
-    if level < 1e-12:
-        return None
-    audio = (audio / level).astype(np.float32)
+    audio, sounding = sound.audio, sound.sounding
     hum = find_hum(audio, sounding, grid.rate) if dehum else None
     coefficients = grid.transform.forward(audio - hum.wave if hum else audio)
     power = grid.pool((np.abs(coefficients) ** 2).mean(axis=0)) + np.float32(1e-10)
     live_frames = power.mean(axis=1) > max(_EMPTY_FRAME * power.mean(), 1e-9)
     spectrum = power[live_frames].sum(axis=0)
     live_bins = spectrum > _EMPTY_BIN * spectrum.mean()
-    return Analysis(
-        grid, float(peak * level), sounding, hum, coefficients, power, live_frames, live_bins
-    )
+    return Analysis(grid, sound.scale, sounding, hum, coefficients, power, live_frames, live_bins)

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from audiobayes.denoising.denoiser import Denoiser
 from audiobayes.denoising.options import resolve_options
+from audiobayes.editing import ModelSource
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect
-from audiobayes.summary import stack_traces
+from audiobayes.results import Result, collect, shared_fields
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +46,9 @@ def denoise(
     chains: int | None = None,
     iterations: int | None = None,
     seed: int = 0,
+    model: ModelSource | None = None,
+    until_converged: bool = False,
+    device: str | None = None,
     quiet: bool = False,
 ) -> DenoiseResult:
     """Split a recording into its sound and its noise.
@@ -61,10 +64,8 @@ def denoise(
         max_reduction: lower the noise by at most this many dB; 0 returns the input.
         preset: "default", or "paper" for Dikmen and Cemgil's model as published.
         method: "vb" or "gibbs". The default preset uses "vb", and the paper's "gibbs".
-        chains: how many Gibbs chains to run.
-        iterations: VB iterations, or Gibbs sweeps including the warm-up.
-        seed: the same seed gives the same audio.
-        quiet: show no progress bar, even on a terminal.
+
+    The other options are those of every job; see docs/usage.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
@@ -80,10 +81,13 @@ def denoise(
         chains=chains,
         iterations=iterations,
         seed=seed,
+        model=model,
+        until_converged=until_converged,
+        device=device,
     )
     recording = from_array(audio, rate)
     denoiser = Denoiser(recording, options, keep_variance=True)
-    stems = collect(denoiser.stems(), recording, quiet)
+    stems = collect(denoiser, quiet)
     variance = denoiser.grid.spread(np.concatenate(denoiser.variances))
     return DenoiseResult(
         clean=stems["clean"].reshape(np.shape(audio)),
@@ -91,6 +95,5 @@ def denoise(
         variance=variance,
         times=np.arange(len(variance)) * denoiser.transform.hop / recording.rate,
         frequencies=denoiser.transform.frequencies(recording.rate),
-        summary=denoiser.summary(),
-        _traces=stack_traces(denoiser.evidence),
+        **shared_fields(denoiser),
     )

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ class Options:
         clip = self.noise_clip
         if clip is not None:
             clip = str(clip) if isinstance(clip, str | os.PathLike) else "an array"
-        return asdict(self.run) | {
+        return {
             "noise": self.noise,
             "noise_clip": clip,
             "noise_span": list(self.noise_span) if self.noise_span else None,

@@ -9,17 +9,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaincinv
 
 from audiobayes.denoising.front_end import Analysis
-from audiobayes.fitting import Recipe, Setup
+from audiobayes.fitting import Setup
 from audiobayes.inference import gamma_mrf
+from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Model
 from audiobayes.models import gamma_mrf as models
 
-_ANCHORED = {
+ANCHORED = {
     "white": models.anchored_white,
     "stationary": models.anchored_stationary,
     "varying": models.anchored_varying,
 }
-_PAPER = {"white": models.white_noise, "varying": models.chain_noise}
+PAPER = {"white": models.white_noise, "varying": models.chain_noise}
 _LEVEL_BANDS = 4
 
 
@@ -83,8 +84,10 @@ class NoiseProfile:
 def recipe(model: Model, penalty: float = 0.0) -> Recipe:
     parts = gamma_mrf.scheme(model, penalty), gamma_mrf.sampler(model), gamma_mrf.start_factors
     # The default's chains start from VB. The paper's need half their sweeps to learn couplings.
-    schedule = (20, 0.25) if model in _ANCHORED.values() else (1, 0.5)
-    return Recipe(f"Gamma field, {model.__name__}, penalty {penalty}", *parts, *schedule)
+    schedule = (20, 0.25) if model in ANCHORED.values() else (1, 0.5)
+    return Recipe(
+        f"Gamma field, {model.__name__}, penalty {penalty}", *parts, *schedule, output="gain"
+    )
 
 
 def _running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
@@ -203,7 +206,7 @@ def default_setup(
         start["log_level"] = np.tile(np.log(level), (_LEVEL_BANDS, 1))
     as_floats: dict[str, Any] = {name: each.astype(np.float32) for name, each in beliefs.items()}
     return Setup(
-        recipe(_ANCHORED[noise], temper.penalty), (data, models.Beliefs(**as_floats)), start
+        recipe(ANCHORED[noise], temper.penalty), (data, models.Beliefs(**as_floats)), start
     )
 
 
@@ -213,4 +216,4 @@ def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
     # Half of real Gaussian coefficients have under 0.455 of the mean power.
     variance = np.float32(np.median(analysis.live_part(analysis.power)) / 0.455)
     r = np.full(() if noise == "white" else data.power.shape, variance)
-    return Setup(recipe(_PAPER[noise]), (data,), {"v": _source_start(data.power, r), "r": r})
+    return Setup(recipe(PAPER[noise]), (data,), {"v": _source_start(data.power, r), "r": r})

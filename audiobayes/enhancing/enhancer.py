@@ -1,8 +1,7 @@
 """Enhance a recording chunk by chunk: sort the channels, fit, filter, pick a microphone."""
 
-import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from audiobayes.enhancing import filtering, setups
 from audiobayes.enhancing.findings import Findings
 from audiobayes.enhancing.microphones import hearing, sort_channels
 from audiobayes.errors import AudioBayesError
-from audiobayes.fitting import fit_chunk
 from audiobayes.options import (
     Run,
     RunDefaults,
@@ -21,10 +19,11 @@ from audiobayes.options import (
     resolve_run,
     whole_number,
 )
+from audiobayes.panels import Lines, Panel, Timeline
 from audiobayes.recording import Recording
 from audiobayes.silence import sounding_samples
-from audiobayes.summary import Evidence, build_summary
 from audiobayes.transforms import HannSTFT
+from audiobayes.worker import Worker
 
 MOST_MICROPHONES = 16
 _RUNS: RunDefaults = {
@@ -60,12 +59,13 @@ def resolve_options(
     )
 
 
-class Enhancer:
-    """One run over one recording: draw on `stems()` to the end, then ask for the rest.
+class Enhancer(Worker):
+    """Carries the choice of microphone and the voice's level between chunks.
 
-    It carries the choice of microphone and the voice's level between chunks. The noise bases start
-    afresh, since with old ones any new noise is taken for the voice.
+    The noise bases start afresh, since with old ones any new noise is taken for the voice.
     """
+
+    job = "enhance"
 
     def __init__(self, recording: Recording, options: Options) -> None:
         count = recording.channels
@@ -78,14 +78,13 @@ class Enhancer:
             raise AudioBayesError(
                 f"There is no microphone {options.reference}. Choose a reference from 1 to {count}."
             )
-        self.recording, self.options, self.started = recording, options, time.perf_counter()
+        self.options = options
         self.as_published = options.run.preset == "paper"
         share, sizes = _FRAMING[options.run.preset]
         self.transform = HannSTFT.sized(_WINDOW_SECONDS, share, recording.rate)
-        self.hop_seconds = self.transform.hop / recording.rate
+        super().__init__(recording, options.run, self.transform.hop)
         self.chunking = Chunking(self.transform.hop, sizes, round(1 / self.hop_seconds))
         self.findings = Findings(count, self.hop_seconds)
-        self.evidence: list[Evidence] = []
         self.asked = options.reference - 1 if options.reference else None
         self.held = self.asked or 0
         #: For each microphone, log Σ Re(x y*) and log Σ |y|², for its input x and voice y.
@@ -128,9 +127,13 @@ class Enhancer:
         spectra = setups.Spectra(
             band, hertz[:bins], live_frames, bin_levels > _EMPTY_BIN * bin_levels.mean()
         )
-        candidates, gains[used] = self._candidates(spectra, chunk.index)
+        candidates, gains[used], voice, noise = self._candidates(spectra, chunk)
 
         place = self._choose(used, candidates.merits)
+        wiener = (voice[place] * noise[place]) ** 2 / (
+            voice[place] ** 2 + noise[place] ** 2 + 1e-30
+        )
+        self.add_doubt(chunk, spectra.hertz, wiener.T, levels[place] * peak)
         makeup = 1.0
         if not self.as_published:
             makeup = self._makeup(
@@ -147,20 +150,20 @@ class Enhancer:
         return peak * self.transform.inverse(spectrum.T, audio.shape[1]).astype(np.float64)
 
     def _candidates(
-        self, spectra: setups.Spectra, index: int
-    ) -> tuple[filtering.Candidates, np.ndarray]:
+        self, spectra: setups.Spectra, chunk: Chunk
+    ) -> tuple[filtering.Candidates, np.ndarray, np.ndarray, np.ndarray]:
+        """The voice at each microphone, their gains, and the fitted voice and noise."""
         run, frames = self.options.run, spectra.live_frames.shape[1]
         prepare = setups.paper_setup if self.as_published else setups.default_setup
-        rng = np.random.default_rng([run.seed, index])
+        rng = np.random.default_rng([run.seed, chunk.index])
         setup, weight = prepare(spectra, self.chunking.padded(frames), rng, run.method == "gibbs")
-        fitted = fit_chunk(setup, run, index)
-        self.evidence.append(fitted.evidence)
+        fitted = self.fit(setup, chunk)
         voice, noise = (
             fitted.mean[n][..., :frames] / weight[:, :, None] for n in ("voice", "noise")
         )
         finish = filtering.as_published if self.as_published else filtering.spatially_filtered
         candidates = finish(spectra, voice, noise)
-        return candidates, hearing(spectra, noise, candidates, self.hop_seconds)
+        return candidates, hearing(spectra, noise, candidates, self.hop_seconds), voice, noise
 
     def _choose(self, used: list[int], merits: np.ndarray) -> int:
         """Update the held microphone, and return its place among those used."""
@@ -178,21 +181,27 @@ class Enhancer:
         self.log_sums[self.held] = np.logaddexp(earlier, np.log(sums) + 2 * log_scale)
         return float(min(np.exp(np.subtract(*self.log_sums[self.held])), _MOST_MAKEUP))
 
-    def tables(self) -> dict[str, Iterator[str]]:
+    def tables(self) -> dict[str, Iterable[str] | bytes]:
         return {"gains.csv": self.findings.csv_lines()}
 
-    def summary(self) -> dict[str, Any]:
-        found, options, warnings = self.findings.as_dict(), self.options, []
+    def panels(self) -> list[Panel]:
+        gains, seconds = self.findings.gains, self.recording.seconds
+        timeline = Timeline(seconds, len(gains), 2 * seconds / gains.shape[1])
+        timeline.add(self.findings.times, gains.T)
+        series = {f"microphone {number}": row for number, row in enumerate(timeline.means, 1)}
+        caption = "How well each microphone hears the voice. The best at each time has 1."
+        return [Lines("Microphone gains", caption, timeline.edges[:-1], series, "seconds", "gain")]
+
+    def settings(self) -> dict[str, Any]:
+        return {"reference": self.options.reference, "max_reduction": self.options.max_reduction}
+
+    def found(self) -> dict[str, Any]:
+        return self.findings.as_dict()
+
+    def warnings(self) -> list[str]:
+        asked, warnings = self.options.reference, []
         if not self.evidence:
             warnings.append("The recording is silent or too short to tell a voice from noise.")
-        if options.reference and any(
-            each["microphone"] != options.reference for each in found["reference"]
-        ):
-            warnings.append(f"Another microphone stands in where {options.reference} is dead.")
-        settings = asdict(options.run) | {
-            "reference": options.reference,
-            "max_reduction": options.max_reduction,
-        }
-        return build_summary(
-            "enhance", self.recording, settings, found, self.evidence, warnings, self.started
-        )
+        if asked and any(each["microphone"] != asked for each in self.findings.reference):
+            warnings.append(f"Another microphone stands in where {asked} is dead.")
+        return warnings

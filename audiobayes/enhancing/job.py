@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from audiobayes.editing import ModelSource
 from audiobayes.enhancing.enhancer import Enhancer, resolve_options
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect
-from audiobayes.summary import stack_traces
+from audiobayes.results import Result, collect, shared_fields
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +39,9 @@ def enhance(
     chains: int | None = None,
     iterations: int | None = None,
     seed: int = 0,
+    model: ModelSource | None = None,
+    until_converged: bool = False,
+    device: str | None = None,
     quiet: bool = False,
 ) -> EnhanceResult:
     """Find one voice in the noise of 1 to 16 microphones whose places are unknown.
@@ -50,22 +53,28 @@ def enhance(
         max_reduction: lower the noise by at most this many dB; 0 returns that microphone.
         preset: "default", or "paper" for the model of Bando et al. as published.
         method: "vb", the default, or "gibbs".
-        chains: how many Gibbs chains to run.
-        iterations: VB iterations, or Gibbs sweeps including the warm-up.
-        seed: the same seed gives the same audio.
-        quiet: show no progress bar, even on a terminal.
+
+    The other options are those of every job; see docs/usage.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
     """
-    run = {"preset": preset, "method": method, "chains": chains, "iterations": iterations}
-    options = resolve_options(reference=reference, max_reduction=max_reduction, seed=seed, **run)
-    recording = from_array(audio, rate)
-    enhancer = Enhancer(recording, options)
+    options = resolve_options(
+        reference=reference,
+        max_reduction=max_reduction,
+        preset=preset,
+        method=method,
+        chains=chains,
+        iterations=iterations,
+        seed=seed,
+        model=model,
+        until_converged=until_converged,
+        device=device,
+    )
+    enhancer = Enhancer(from_array(audio, rate), options)
     return EnhanceResult(
-        voice=collect(enhancer.stems(), recording, quiet)["voice"][0],
+        voice=collect(enhancer, quiet)["voice"][0],
         gains=enhancer.findings.gains,
         times=enhancer.findings.times,
-        summary=enhancer.summary(),
-        _traces=stack_traces(enhancer.evidence),
+        **shared_fields(enhancer),
     )

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from audiobayes.fitting import Recipe, Setup
+from audiobayes.fitting import Setup
 from audiobayes.inference import robust_nmf
+from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Model
 from audiobayes.models import robust_nmf as models
 
@@ -54,10 +55,16 @@ class Spectra:
         return self.speech * self.live_bins / (self.speech @ self.live_bins)
 
 
+def stock_model(as_published: bool, sampled: bool) -> Model:
+    if not as_published:
+        return models.shaped
+    return models.published_proper if sampled else models.published
+
+
 @cache
 def _recipe(model: Model) -> Recipe:
     parts = robust_nmf.scheme(model), robust_nmf.sampler(model), robust_nmf.start_factors
-    return Recipe(f"robust NMF, {model.__name__}", *parts, start_iterations=60, warmup_share=0.25)
+    return Recipe(f"robust NMF, {model.__name__}", *parts, 60, warmup_share=0.25, output="voice")
 
 
 def _magnitudes(
@@ -102,8 +109,7 @@ def paper_setup(
     s = 0.3 * np.asarray(data.counts).mean(0) + 1e-6
     start = _start(rng, data, models.PAPER_BASES, spread, spread, s)
     start["beta"] = models.VOICE_SHAPE / start["s"]
-    model = models.published_proper if sampled else models.published
-    return Setup(_recipe(model), (data,), start), ones
+    return Setup(_recipe(stock_model(True, sampled)), (data,), start), ones
 
 
 def default_setup(

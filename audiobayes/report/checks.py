@@ -1,0 +1,83 @@
+"""The panels and the advice that judge a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from audiobayes.inference import diagnostics
+from audiobayes.inference.predictive import SHARES
+from audiobayes.panels import Lines
+from audiobayes.summary import Evidence
+
+_MOST_CHUNKS, _MOST_CHAINS = 8, 8
+#: How far the data's quantiles may lie from the simulations', over the width of their middle 90%.
+_CLOSE = 0.15
+
+
+def progress_panels(evidence: Sequence[Evidence]) -> list[Lines]:
+    """The objective's curve, or each traced quantity in the chunk where it has mixed worst."""
+    if curves := [each.curves for each in evidence if each.curves]:
+        shown = np.unique(np.linspace(0, len(curves) - 1, _MOST_CHUNKS).astype(int))
+        series = {f"chunk {i + 1}": curves[i].objective - curves[i].objective[-1] for i in shown}
+        count = len(curves[0].objective)
+        caption = "It should rise and then flatten. Each curve is shown against its last value."
+        axes = np.arange(1, count + 1) / count, series, "share of the iterations", "objective"
+        return [Lines("The objective", caption, *axes)]
+    panels = []
+    for name in evidence[0].traces if evidence else ():
+        runs = [each.traces[name].reshape(*each.traces[name].shape[:2], -1) for each in evidence]
+        chunk = max((diagnostics.badness(run), index) for index, run in enumerate(runs))[1]
+        trace = runs[chunk][:_MOST_CHAINS, :, 0]
+        series = {f"chain {number}": chain for number, chain in enumerate(trace, 1)}
+        caption = (
+            f"Chunk {chunk + 1}, where it has mixed worst. Good chains overlap and do not drift."
+        )
+        panels.append(Lines(name, caption, np.arange(trace.shape[1]), series, "kept sweep", name))
+    return panels
+
+
+def predictive_panel(evidence: Sequence[Evidence]) -> Lines | None:
+    tables = [each.predictive for each in evidence if each.predictive is not None]
+    if not tables:
+        return None
+    data, *simulated = np.mean(tables, axis=0)
+    usual, middle = np.mean(simulated, axis=0), (SHARES >= 0.05) & (SHARES <= 0.95)
+    gap = np.abs(data - usual)[middle].max() / max(np.ptp(usual[middle]), 1e-9)
+    if gap <= _CLOSE:
+        verdict = "The middle 90% of the data lie where the model expects them."
+    elif np.ptp(data[middle]) < np.ptp(usual[middle]):
+        verdict = (
+            "The data scatter less than the model expects: it allows more noise than it meets."
+        )
+    else:
+        verdict = "The data scatter more than the model expects, so its intervals are too narrow."
+    series = {f"simulation {n}": each for n, each in enumerate(simulated, 1)} | {"the data": data}
+    caption = f"Quantiles of the residuals, for the data and for draws from the fit. {verdict}"
+    axes = np.log10(SHARES / (1 - SHARES)), series, "quantile, as log10 odds", "residual"
+    return Lines("Posterior predictive check", caption, *axes)
+
+
+def next_steps(summary: dict[str, Any]) -> list[str]:
+    found, settings, steps = summary["diagnostics"], summary["settings"], []
+    more = f"--iterations {4 * settings['iterations']}"
+    if not summary["plan"]:
+        return ["Give a longer recording, or one with sound in it."]
+    if "objective" in found:
+        if not found["converged"]:
+            steps.append(f"Run with {more}, and hear whether the result changes.")
+        steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 2.")
+    elif settings["chains"] == 1:
+        steps.append("Run with --chains 2 or more, to see whether other chains agree.")
+    elif not found["converged"]:
+        steps.append(
+            f"Run with {more}"
+            + ("." if settings["until_converged"] else ", or with --until-converged.")
+        )
+    if stuck := [site for site, share in found.get("acceptance", {}).items() if share < 0.02]:
+        steps.append(f"Hardly any proposal moved {', '.join(stuck)}. Treat those sites as frozen.")
+    steps.append(
+        f"If the result sounds wrong, change what the model believes: start from the output of "
+        f"audiobayes model {summary['job']}, and pass your copy with --model."
+    )
+    return steps

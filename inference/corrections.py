@@ -1,0 +1,135 @@
+"""Keep a fast update right for a model that it was not written for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from audiobayes.inference import variates
+from audiobayes.inference.scope import Scope, Values, change
+from audiobayes.inference.updates import Conditional, Update
+
+#: The most rows of a discrete site that one step tries to change. Each costs a log density.
+_MOST_ROWS = 64
+
+
+def _like_gamma(prior: dist.Distribution) -> dist.Distribution:
+    shape = prior.mean**2 / prior.variance
+    return dist.Gamma(shape, shape / prior.mean, validate_args=False)
+
+
+def _like_inverse_gamma(prior: dist.Distribution) -> dist.Distribution:
+    shape = prior.mean**2 / prior.variance + 2
+    return dist.InverseGamma(shape, (shape - 1) * prior.mean, validate_args=False)
+
+
+class _Reweighted(Conditional):
+    """q · prior/stand-in, where q is the conditional under the stand-in. By entries."""
+
+    def __init__(self, *laws: dist.Distribution) -> None:
+        self.proposal, self.prior, self.stand_in = laws
+        if isinstance(self.proposal, Conditional) or any(law.event_shape for law in laws):
+            raise TypeError("Only independent entries can be reweighted.")
+        super().__init__(self.proposal.batch_shape, validate_args=False)
+
+    def _log_weight(self, value: Array) -> Array:
+        return self.prior.log_prob(value) - self.stand_in.log_prob(value)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.proposal.log_prob(value) + self._log_weight(value)
+
+    def move(self, key: Array, current: Array) -> Array:
+        draw_key, accept_key = jax.random.split(key)
+        new = variates.move(draw_key, self.proposal, current)
+        threshold = jnp.log(variates.open_uniforms(accept_key, new.shape))
+        return jnp.where(
+            threshold < self._log_weight(new) - self._log_weight(current), new, current
+        )
+
+
+def with_stand_ins(update: Update) -> tuple[Update, ...]:
+    """The update under each conjugate prior with the mean and variance of the site's own."""
+
+    def under(match: Callable[[dist.Distribution], dist.Distribution]) -> Update:
+        def proposal(scope: Scope, auxiliary: Values) -> _Reweighted:
+            prior = scope.prior(update.site)
+            stand_in = match(prior)
+            law = update.proposal(scope.with_prior(update.site, stand_in), auxiliary)
+            return _Reweighted(law, prior, stand_in)
+
+        return replace(update, proposal=proposal, stepped=True)
+
+    return under(_like_gamma), under(_like_inverse_gamma)
+
+
+class _RowCorrected(Conditional):
+    """A discrete site's true conditional, moved by any proposal that is reversible under `base`.
+
+    The proposal gives each row a second value. Which rows switch to it is then a binary problem,
+    whose density is the model's over `base`. Each row switches with the probability that it would
+    have alone, and one Metropolis-Hastings test settles how they interact.
+    """
+
+    def __init__(self, scope: Scope, site: str, base: dist.Distribution | None) -> None:
+        self.scope, self.site, self.base = scope, site, base
+        super().__init__(event_shape=jnp.shape(scope[site]), validate_args=False)
+
+    def _terms(self, value: Array) -> Values:
+        return self.scope.with_values({self.site: value}).log_terms()
+
+    def log_prob(self, value: Array) -> Array:
+        return change(self._terms(value), self.scope.log_terms())
+
+    def _others(self, key: Array, current: Array) -> Array:
+        if self.base is not None:
+            return variates.move(key, self.base, current)
+        law = self.scope.prior(self.site)
+        if not law.has_enumerate_support:
+            return current + jax.random.rademacher(key, current.shape).astype(current.dtype)
+        support = law.enumerate_support(expand=False).ravel()
+        return jax.random.choice(key, support, current.shape).astype(current.dtype)
+
+    def move(self, key: Array, current: Array) -> Array:
+        keys = jax.random.split(key, 5)
+        count = current.size if self.base is None else len(current)
+        mine, others = current.reshape(count, -1), self._others(keys[0], current).reshape(count, -1)
+        rows = jax.random.permutation(keys[1], count)[:_MOST_ROWS]
+        support = self.scope.prior(self.site).support
+
+        def terms(switched: Array) -> Values:
+            chosen = jnp.where(switched[:, None], others[rows], mine[rows])
+            value = mine.at[rows].set(chosen).reshape(current.shape)
+            extra = {"support": jnp.where(support(value), 0.0, -jnp.inf)}
+            if self.base is not None:
+                extra["base"] = -self.base.log_prob(value)
+            return self._terms(value) | extra
+
+        # Rows that interact strongly can switch only a few at a time.
+        boldness = jnp.fmin(len(rows) ** jax.random.uniform(keys[2], minval=-1, maxval=1), 1)
+
+        def chances(switched: Array) -> Array:
+            here, flips = terms(switched), switched ^ jnp.eye(len(rows), dtype=bool)
+            gains = jax.vmap(lambda flip: change(terms(flip), here))(flips)
+            return 0.9 * boldness * jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
+
+        none = jnp.zeros(len(rows), bool)
+        forward = chances(none)
+        switched = jax.random.bernoulli(keys[3], forward)
+        backward = chances(switched)
+        hastings = jnp.log(jnp.where(switched, backward / forward, (1 - backward) / (1 - forward)))
+        ratio = change(terms(switched), terms(none)) + hastings.sum()
+        switched &= jnp.log(jax.random.uniform(keys[4])) < ratio
+        chosen = jnp.where(switched[:, None], others[rows], mine[rows])
+        return mine.at[rows].set(chosen).reshape(current.shape)
+
+
+def row_corrected(site: str, update: Update | None) -> Update:
+    """For a discrete site. Without an `update`, each entry's second value is drawn blindly."""
+
+    def proposal(scope: Scope, auxiliary: Values) -> _RowCorrected:
+        return _RowCorrected(scope, site, update.proposal(scope, {}) if update else None)
+
+    return Update(site, proposal, stepped=True)

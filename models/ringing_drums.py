@@ -1,0 +1,79 @@
+"""The default of `hpss`: the two groups of group sparse NMF, each given a shape.
+
+Drums are hits that ring out, the same way all through the recording. Notes belong to one segment,
+and their gains move slowly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from audiobayes.models.bases import convolve, curve, triangles
+
+DRUMS, NOTES = 4, 20
+#: The frames after a hit at which a drum's ringing spectrum may change.
+RING_LAGS = (0, 1.5, 4, 9, 18, 32)
+#: Added to every power, so that the quietest cells do not rule the fit.
+FLOOR = 0.016
+
+
+class Bands(NamedTuple):
+    #: (frames, bands), over its mean in each band, plus `FLOOR`.
+    power: Array
+    #: (frames,): False where unobserved.
+    live: Array
+    #: (bands,) each: the centres, and how many independent draws a cell counts as.
+    hertz: Array
+    weight: Array
+    #: (frames, bands): how much louder than a drum a note would make a cell of this look.
+    tonality: Array
+    #: (frames, bands): how fast the power that looks percussive is rising.
+    rise: Array
+    #: (frames of a segment, knots): the bumps from which a note's gain is made.
+    bumps: Array
+
+
+def _positive(name: str, shape: float, mean: Array, size: tuple[int, ...]) -> Array:
+    return numpyro.sample(name, dist.Gamma(shape, shape / mean).expand(size))
+
+
+def ringing_drums(data: Bands) -> None:
+    """Each `curve` lists a prior mean at 50, 150, 500, 2000 and 8000 Hz."""
+    (frames, bands), (length, knots) = data.power.shape, data.bumps.shape
+    hertz, segments, octaves = data.hertz, frames // length, jnp.log2(1 + data.hertz / 20)
+
+    # A drum is likelier to be struck where the power rises in its own register.
+    onsets = data.rise @ triangles(octaves, np.linspace(2.2, 8.2, DRUMS)).T
+    onsets = onsets / (onsets.sum(0) / data.live.sum() + 1e-9) + 0.07
+    hits = _positive("hits", 1.5, onsets**0.5, (frames, DRUMS))
+
+    # Its attack is smooth in frequency. Its ringing is free, but dear where notes usually lie.
+    smooth = triangles(octaves, np.arange(0, 10.5, 0.5))
+    usual = curve(20 * 2 ** np.arange(0, 10.5, 0.5) - 20, [0.007, 0.03, 0.02, 0.03, 0.5]) / DRUMS
+    attack = _positive("attack", 30.0, usual, (DRUMS, len(smooth)))
+    decays = triangles(np.arange(RING_LAGS[-1]), RING_LAGS)[:-1]
+    stages = jnp.interp(
+        np.linspace(0, 4, len(decays)), np.arange(5), np.array([0.5, 1.4, 3.6, 1.2, 0.45])
+    )
+    usual = stages[:, None, None] * curve(hertz, [0.03, 0.05, 0.7, 0.2, 0.025]) / DRUMS
+    ring = _positive("ring", 1.5, usual, (len(decays), DRUMS, bands))
+    tails = convolve(hits, decays / decays.sum(1, keepdims=True)).reshape(frames, -1)
+    percussive = hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)
+
+    usual = curve(hertz, [12.0, 1.3, 0.35, 0.08, 0.4]) / NOTES
+    notes = _positive("notes", 1.9, usual, (segments, NOTES, bands))
+    gains = _positive("gains", 0.8, jnp.ones(()), (segments, knots, NOTES))
+    harmonic = (data.bumps @ gains @ notes).reshape(frames, bands)
+
+    numpyro.deterministic("percussive", percussive)
+    numpyro.deterministic("harmonic", harmonic)
+    total = numpyro.deterministic("total", percussive + harmonic + FLOOR)
+    heard = numpyro.deterministic("heard", percussive + data.tonality * harmonic + FLOOR)
+    # A cell's look is a drum's or a note's, in proportion to their powers.
+    numpyro.factor("look", data.live[:, None] * data.weight * jnp.log(heard / total))
+    law = dist.Gamma(data.weight, data.weight / heard)
+    numpyro.sample("power", law.mask(data.live[:, None]), obs=data.power)
