@@ -1,4 +1,4 @@
-"""Clean recordings with Bayesian models and no training data."""
+"""Clean, separate and transcribe recordings with Bayesian models and no training data."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,31 +8,40 @@ from audiobayes.errors import AudioBayesError
 if TYPE_CHECKING:
     from audiobayes.denoising.job import DenoiseResult, denoise
     from audiobayes.enhancing.job import EnhanceResult, enhance
+    from audiobayes.separating.job import SeparateResult, separate
     from audiobayes.splitting.job import HpssResult, hpss
+    from audiobayes.transcribing.job import PitchResult, pitch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AudioBayesError",
     "DenoiseResult",
     "EnhanceResult",
     "HpssResult",
+    "PitchResult",
+    "SeparateResult",
     "denoise",
     "enhance",
     "hpss",
+    "pitch",
+    "separate",
 ]
 
 # Jobs load on first use: importing JAX takes seconds, and `--help` should not wait for it.
-_LAZY = {
-    **dict.fromkeys(("denoise", "DenoiseResult"), "audiobayes.denoising.job"),
-    **dict.fromkeys(("enhance", "EnhanceResult"), "audiobayes.enhancing.job"),
-    **dict.fromkeys(("hpss", "HpssResult"), "audiobayes.splitting.job"),
+_PACKAGES = {
+    "denoise": "denoising",
+    "enhance": "enhancing",
+    "hpss": "splitting",
+    "pitch": "transcribing",
+    "separate": "separating",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module 'audiobayes' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    package = _PACKAGES[name.removesuffix("Result").lower()]
+    return getattr(import_module(f"audiobayes.{package}.job"), name)
 
 
 def __dir__() -> list[str]:

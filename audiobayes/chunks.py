@@ -8,7 +8,7 @@ import numpy as np
 
 from audiobayes.recording import Recording
 
-#: Named (channels, samples) arrays that add up to the input.
+#: Named (channels, samples) arrays that add up to the input. One with no channels only marks time.
 Stems = dict[str, np.ndarray]
 
 
@@ -41,17 +41,21 @@ class Chunking:
         cuts = [index * (hops - overlap) // count for index in range(count + 1)]
         return [(a * self.hop, min(samples, (b + overlap) * self.hop)) for a, b in pairwise(cuts)]
 
-    def stream(self, recording: Recording, process: Callable[[Chunk], Stems]) -> Iterator[Stems]:
-        """Yield consecutive pieces of the stems, cross-faded where chunks overlap."""
-        spans, overlap = self.spans(recording.samples), self.overlap_frames * self.hop
-        rising = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2
-        half = self.overlap_frames // 2
-        tails: Stems = {}
+    def chunks(self, recording: Recording) -> Iterator[Chunk]:
+        spans, half = self.spans(recording.samples), self.overlap_frames // 2
         for index, audio in enumerate(recording.read(spans)):
             start, last = spans[index][0], index == len(spans) - 1
             until = None if last else (spans[index + 1][0] - start) // self.hop + half
             own = slice(half if index else 0, until)
-            stems = process(Chunk(index, audio, own, start // self.hop + own.start))
+            yield Chunk(index, audio, own, start // self.hop + own.start)
+
+    def stream(self, recording: Recording, process: Callable[[Chunk], Stems]) -> Iterator[Stems]:
+        """Yield consecutive pieces of the stems, cross-faded where chunks overlap."""
+        overlap = self.overlap_frames * self.hop
+        rising = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2
+        tails: Stems = {}
+        for chunk in self.chunks(recording):
+            stems, last = process(chunk), chunk.own_frames.stop is None
             if not all(np.isfinite(stem).all() for stem in stems.values()):
                 raise FloatingPointError("The fit broke down. Please report this recording.")
             for name, tail in tails.items():

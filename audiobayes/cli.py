@@ -76,6 +76,15 @@ def _add_hpss_options(job: argparse.ArgumentParser) -> None:
     job.add_argument("--prior", **_PRIOR)
 
 
+def _add_pitch_options(job: argparse.ArgumentParser) -> None:
+    add = job.add_argument_group("notes").add_argument
+    add("--min-pitch", metavar="HZ|NOTE", help="the lowest fundamental to report (default: E1)")
+    add("--max-pitch", metavar="HZ|NOTE", help="the highest (default: D7)")
+    add("--max-voices", type=int, metavar="N", help="the most pitches at once (default: 8)")
+    add("--min-note", type=float, metavar="SECONDS", help="the shortest note (default: 0.06)")
+    add("--threshold", type=float, metavar="P", help="the least probability (default: 0.4)")
+
+
 class _Job(NamedTuple):
     #: Its `prepare` takes the job's options as keywords.
     module: str
@@ -108,6 +117,13 @@ _JOBS = {
         "find a voice in a noisy array",
         _add_enhance_options,
         "vb|gibbs",
+    ),
+    "pitch": _Job(
+        "audiobayes.transcribing.command",
+        "find simultaneous pitches, and write them as MIDI",
+        _add_pitch_options,
+        "gibbs|map|vb",
+        "default|paper|unclustered",
     ),
 }
 

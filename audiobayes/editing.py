@@ -15,6 +15,7 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from audiobayes.errors import AudioBayesError
+from audiobayes.inference.plan import site_shapes
 from audiobayes.inference.recipe import Recipe, Route, completed, edited_route
 from audiobayes.inference.scope import Model, Scope, Values
 
@@ -100,6 +101,11 @@ class EditedModel:
 
     def _trial(self, recipe: Recipe, args: tuple[Any, ...], start: Values) -> tuple[Values, Values]:
         progress = _Progress(self.function)
+        start = {
+            site: jnp.round(value).astype(kind.dtype) if kind.dtype.kind != "f" else value
+            for site, kind in site_shapes(recipe.scheme.model, args)[0].items()
+            if (value := start.get(site)) is not None
+        }
         values = self._attempt(lambda: progress.place, completed, progress, args, start)
         scope, finite = Scope.of(self, args, values), {}
         for name, site in scope.sites.items():

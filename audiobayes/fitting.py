@@ -45,6 +45,9 @@ class Fitted:
     #: `mean` for each chain, along a first axis.
     chain_means: _Arrays = field(default_factory=dict)
 
+    def noting(self, **evidence: Any) -> "Fitted":
+        return replace(self, evidence=replace(self.evidence, **evidence))
+
 
 def fit_chunk(setup: Setup, run: Run, index: int) -> Fitted:
     """`index` numbers the chunk, so that each one gets its own random numbers."""
@@ -73,8 +76,7 @@ def fit_chunk(setup: Setup, run: Run, index: int) -> Fitted:
         residuals = _residuals(recipe, run.model or recipe.scheme.model, key, args, fitted.values)
     except NotImplementedError:  # an edited likelihood that cannot be simulated
         return fitted
-    checked = replace(fitted.evidence, predictive=predictive.quantiles(np.asarray(residuals)))
-    return replace(fitted, evidence=checked)
+    return fitted.noting(predictive=predictive.quantiles(np.asarray(residuals)))
 
 
 def _by_route(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
@@ -88,12 +90,12 @@ def _by_route(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
         warning = (
             "The edited model has a discrete site that only a sampler can fit, so one was run."
         )
-        return replace(fitted, evidence=replace(fitted.evidence, warnings=(warning,)))
+        return fitted.noting(warnings=(warning,))
     if route.unserved or run.method != setup.recipe.method:
         return _by_gradients(setup, route, run, key)
     fitted = _in_closed_form(setup, run, remembered=False)
     lines = sorted([*fitted.evidence.plan, *_frozen(route, fitted.values)])
-    return replace(fitted, evidence=replace(fitted.evidence, plan=lines))
+    return fitted.noting(plan=lines)
 
 
 def _frozen(route: Route, moved: Any) -> list[PlanLine]:
@@ -156,7 +158,8 @@ def _in_closed_form(setup: Setup, run: Run, remembered: bool) -> Fitted:
         solve = partial(call_remembered, f"{setup.recipe.name} {run.iterations}", solve)
     reason = "a factor of the guide" if run.method == "vb" else "closed-form steps find its mode"
     lines = [PlanLine(site, run.method.upper(), reason) for site in setup.start]
-    return _at_centre(lines, *solve(setup.args, setup.start))
+    fitted = _at_centre(lines, *solve(setup.args, setup.start))
+    return fitted.noting(monotone=setup.recipe.scheme.monotone)
 
 
 def _by_gradients(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:

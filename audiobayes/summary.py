@@ -31,6 +31,8 @@ class Evidence:
     #: For a report: quantiles of the data's residuals, then of each simulation's.
     predictive: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    #: Whether the objective must never fall.
+    monotone: bool = False
 
 
 def stack_traces(evidence: Sequence[Evidence]) -> dict[str, np.ndarray]:
@@ -48,8 +50,7 @@ def _diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
     if not evidence:
         return {"converged": None, "verdict": "There was nothing to fit."}
     if fits := [each.curves for each in evidence if each.curves]:
-        noisy = any(line.method == "SVI" for each in evidence for line in each.plan)
-        return diagnostics.diagnose_fits(fits, noisy)
+        return diagnostics.diagnose_fits(fits, not all(each.monotone for each in evidence))
     acceptance = {
         site: round(min(each.acceptance[site] for each in evidence), 3)
         for site in evidence[0].acceptance

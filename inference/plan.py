@@ -16,7 +16,7 @@ from audiobayes.inference.variational import Scheme
 
 #: What an update raises when it meets a model of another form.
 _MISFITS = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
-_FIXED = "the model fixes it"
+FIXED = "the model fixes it"
 _DISAGREES = "its update disagrees with the log density"
 _UNCOVERED = "it has no update of its own"
 
@@ -134,7 +134,7 @@ def make_plan(
     """
     latent, parameters = site_shapes(model, args)
     stock = {update.site: update for block in sampler.blocks for update in block.updates}
-    lines = {site: PlanLine(site, "frozen", _FIXED) for site in stock}
+    lines = {site: PlanLine(site, "frozen", FIXED) for site in stock}
     held = tuple(site for site in sampler.held if site in latent)
     lines |= {site: PlanLine(site, "frozen", "it is held at its mode") for site in held}
     updates = {site: update for site, update in stock.items() if site in latent}

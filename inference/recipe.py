@@ -13,7 +13,15 @@ from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from audiobayes.inference import predictive, variational
-from audiobayes.inference.plan import Plan, make_plan, runs, site_shapes, unserved_sites
+from audiobayes.inference.plan import (
+    FIXED,
+    Plan,
+    PlanLine,
+    make_plan,
+    runs,
+    site_shapes,
+    unserved_sites,
+)
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Laws, Sampler
 
@@ -56,6 +64,10 @@ def edited_route(recipe: Recipe, scope: Scope) -> Route:
     """`scope` holds the edited model at its start."""
     model, args = scope.model, scope.args
     plan = make_plan(model, recipe.sampler, args, values=scope.values)
+    planned = {line.site for line in plan.lines}
+    fixed = (site for site in site_shapes(recipe.scheme.model, args)[0] if site not in planned)
+    lines = *plan.lines, *(PlanLine(site, "frozen", FIXED) for site in fixed)
+    plan = replace(plan, lines=tuple(sorted(lines)))
     unserved = unserved_sites(recipe.scheme, plan, scope)
     first = replace(recipe, scheme=replace(recipe.scheme, model=model))
     if not unserved and not runs(partial(_iterate_once, first), scope):
@@ -109,8 +121,8 @@ def completed(model: Model, args: tuple[Any, ...], known: Values) -> Values:
         value = _resized(jnp.asarray(value), shape, site["kwargs"]["rng_key"])
         inside = law.support(value)
         inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * law.support.event_dim)
-        if law.support.is_discrete:
-            return jnp.where(inside, value, 0)
+        if law.support.is_discrete:  # a fraction is the mean of its factor
+            return jnp.where(inside | (value.dtype.kind == "f"), value, 0)
         transform = dist.biject_to(law.support)
         return jnp.where(inside, value, transform(jnp.zeros(transform.inverse_shape(shape))))
 

@@ -82,8 +82,17 @@ def _geometric(scope: Scope, factors: Laws) -> tuple[Scope, Array]:
 
 def _expected_counts(scope: Scope, factors: Laws) -> Values:
     """The counts that each site is expected to explain: its terms' share of C, that is of D."""
-    at, rate = _geometric(scope, factors)
-    ratio, reach = scope.args[0].counts / rate, scope.args[0].reach
+    return _explained(*_geometric(scope, factors))
+
+
+def _slope(site: str, scope: Scope) -> Array:
+    """With the counts split as the state itself expects, a step's factor has the model's slope."""
+    law = _conditional(site, scope, _explained(scope, scope["noise"] + scope["voice"]))
+    return (law.concentration - 1) / scope[site] - law.rate
+
+
+def _explained(at: Scope, rate: Array) -> Values:
+    ratio, reach = at.args[0].counts / rate, at.args[0].reach
     w, h, g, s = (at[site] for site in "whgs")
     return {
         "w": w * (ratio @ h.transpose(0, 2, 1)),
@@ -142,7 +151,7 @@ def sampler(model: Model) -> Sampler:
 @cache
 def scheme(model: Model) -> Scheme:
     """An iteration splits the counts once, and then updates each site in turn."""
-    steps = tuple(Step(site, partial(_conditional, site)) for site in _SITES)
+    steps = tuple(Step(site, partial(_conditional, site), partial(_slope, site)) for site in _SITES)
     return Scheme(model, steps, elbo, _voice_share, _expected_counts)
 
 

@@ -89,6 +89,8 @@ class Scheme:
     outcome: Callable[[Scope], Array]
     #: Computed at the start of each iteration: the expected values of auxiliary variables.
     shared: Callable[[Scope, Laws], Values] = _nothing_shared
+    #: False if the steps only approximate an ascent.
+    monotone: bool = True
 
 
 class Curves(NamedTuple):

@@ -3,7 +3,6 @@
 Its constants were fitted together with the model's; docs/benchmarks.md says how.
 """
 
-
 import numpy as np
 from scipy.special import expit, logit
 

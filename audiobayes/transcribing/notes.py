@@ -1,0 +1,133 @@
+"""From the reported pitches of each frame to notes. This is post-processing."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from audiobayes.transcribing.listeners import Candidates
+from audiobayes.transcribing.scales import to_hertz
+
+#: What a change of pitch must save, in squared semitones times seconds. Vibrato saves less.
+_STEP_COST = 0.05
+#: A rise of this many dB within a note strikes it again. After a gap, half as much does.
+_STRIKE = 4.0
+#: In seconds: the longest gap within a note, and the shortest time between two strikes.
+_GAP, _QUICKEST = 0.1, 0.07
+#: A note's log odds above the threshold, summed over its seconds, must reach this. Noise gives less.
+_PROOF = 0.2
+#: A pitch is first reported about this many seconds after its attack.
+_LATE = 0.02
+_LONGEST_FRAMES = 400
+
+
+class Note(NamedTuple):
+    #: In seconds.
+    onset: float
+    offset: float
+    #: The nearest MIDI key, and the measured pitch in Hz.
+    pitch: int
+    frequency: float
+    #: From 1 to 127, by the level against the recording's loud frames.
+    velocity: int
+    #: The mean over its frames.
+    probability: float
+
+
+class _Run(NamedTuple):
+    """Frames in rising order, and the candidate of each."""
+
+    frames: np.ndarray
+    places: np.ndarray
+
+    def part(self, start: int, stop: int) -> "_Run":
+        return _Run(self.frames[start:stop], self.places[start:stop])
+
+
+def _runs(chosen: np.ndarray, back: np.ndarray) -> Iterator[_Run]:
+    """The stretches of each track in which it is reported."""
+    open_runs: dict[int, list[tuple[int, int]]] = {}
+    for frame in range(len(chosen) + 1):
+        earlier, open_runs = open_runs, {}
+        for place in np.flatnonzero(chosen[frame]) if frame < len(chosen) else ():
+            open_runs[place] = earlier.pop(back[frame, place], [])
+            open_runs[place].append((frame, place))
+        yield from (_Run(*np.array(cells).T) for cells in earlier.values())
+
+
+def _steps(keys: np.ndarray, cost: float) -> list[int]:
+    """The edges of the best fit by constant stretches, each of which costs this much."""
+    if np.ptp(keys) < 0.5:
+        return [0, len(keys)]
+    centred = keys.astype(float) - keys[0]
+    sums, squares = (np.r_[0, np.cumsum(centred**power)] for power in (1, 2))
+    best, previous = np.zeros(len(keys) + 1), np.zeros(len(keys) + 1, int)
+    for stop in range(1, len(keys) + 1):
+        starts = np.arange(max(0, stop - _LONGEST_FRAMES), stop)
+        misfit = (
+            squares[stop] - squares[starts] - (sums[stop] - sums[starts]) ** 2 / (stop - starts)
+        )
+        previous[stop] = starts[(best[starts] + misfit).argmin()]
+        best[stop] = (best[starts] + misfit).min() + cost
+    edges = [len(keys)]
+    while edges[-1]:
+        edges.append(int(previous[edges[-1]]))
+    return edges[::-1]
+
+
+def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[tuple[int, _Run]]:
+    """Runs cut where the pitch steps, and joined where one key goes on after a short gap."""
+    by_key: dict[int, list[_Run]] = {}
+    for run in runs:
+        keys = found.keys[run]
+        for start, stop in pairwise(_steps(keys, _STEP_COST / hop)):
+            by_key.setdefault(round(float(np.median(keys[start:stop]))), []).append(
+                run.part(start, stop)
+            )
+    for key, parts in by_key.items():
+        frames, places = map(np.concatenate, zip(*parts, strict=True))
+        frames, first = np.unique(frames, return_index=True)
+        breaks = np.flatnonzero(np.diff(frames) > 1 + _GAP / hop) + 1
+        for start, stop in pairwise([0, *breaks, len(frames)]):
+            yield key, _Run(frames, places[first]).part(start, stop)
+
+
+def _strikes(run: _Run, rise: np.ndarray, hop: float) -> list[int]:
+    """The edges of the notes within a held key."""
+    edges, reach = [0], round(_QUICKEST / hop)
+    after_gap = np.diff(run.frames, prepend=run.frames[0]) > 1
+    for at in np.flatnonzero(rise > _STRIKE / (1 + after_gap)):
+        highest = rise[at] == rise[max(0, at - reach) : at + reach].max()
+        if highest and run.frames[at] - run.frames[edges[-1]] >= reach and at + reach <= len(rise):
+            edges.append(int(at))
+    return [*edges, len(rise)]
+
+
+def find_notes(
+    found: Candidates,
+    odds: np.ndarray,
+    margin: np.ndarray,
+    back: np.ndarray,
+    hop: float,
+    shortest: float,
+) -> list[Note]:
+    """`margin` is the log odds above the threshold, and positive just where a pitch is reported."""
+    notes, loud = [], np.quantile(found.level[margin > 0], 0.9) if (margin > 0).any() else 0
+    for key, held in _held_keys(found, _runs(margin > 0, back), hop):
+        if margin[held].sum() * hop < _PROOF:
+            continue
+        for start, stop in pairwise(_strikes(held, found.rise[held], hop)):
+            run = held.part(start, stop)
+            onset = max(float(run.frames[0]) * hop - _LATE, 0.0)
+            offset = float(run.frames[-1] + 1) * hop - _LATE
+            if offset - onset < max(shortest, hop / 2) - 1e-9:
+                continue
+            # General MIDI's loudness goes with the square of the velocity.
+            velocity = np.clip(100 * 10 ** ((found.level[run].max() - loud) / 40), 1, 127)
+            hertz = float(to_hertz(np.median(found.keys[run])))
+            notes.append(
+                Note(onset, offset, key, hertz, round(velocity), float(expit(odds[run]).mean()))
+            )
+    return sorted(notes)

@@ -1,0 +1,108 @@
+"""Shi, Jensen, Nielsen and Christensen: block sparse Bayesian learning with clustering.
+
+A frame is a sum of harmonics of candidate pitches, in white noise. A precision for each pitch
+switches whole pitches off, and an indicator for each harmonic favours unbroken runs from the
+fundamental. Complex numbers are pairs of reals along a last axis.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Z: unit sinusoids of `samples` points, on the bins of an FFT of `size` points."""
+
+    samples: int
+    size: int
+    #: The bins of the pitches.
+    fundamentals: range
+    harmonics: int
+
+    @property
+    def bins(self) -> np.ndarray:
+        """(pitches, harmonics)"""
+        return np.outer(self.fundamentals, np.arange(1, self.harmonics + 1)) % self.size
+
+    def synthesise(self, amplitudes: Array) -> Array:
+        """Z times complex (frames, pitches, harmonics)."""
+        spectrum = jnp.zeros((self.size, len(amplitudes)), amplitudes.dtype)
+        spectrum = spectrum.at[self.bins].add(amplitudes.transpose(1, 2, 0)).T
+        return jnp.fft.ifft(spectrum, norm="forward")[:, : self.samples] / self.samples**0.5
+
+    def analyse(self, signals: Array) -> Array:
+        """Zᴴ times complex (frames, samples)."""
+        return jnp.fft.fft(signals, self.size)[:, self.bins] / self.samples**0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frames:
+    #: (frames, samples, 2)
+    y: Array
+    #: The sinusoids: `bins` is (pitches, harmonics), and `synthesise` sums them.
+    dictionary: Dictionary = field(metadata={"static": True})
+
+
+def as_complex(pairs: Array) -> Array:
+    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def as_pairs(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag], axis=-1)
+
+
+def patterns(theta: Array) -> Array:
+    """(4, ...): whether each harmonic has the pattern P0, P1, P2 or P3; for means, how likely.
+
+    P0: the fundamental is off. Else it has no, one or two neighbours on. An end's one neighbour
+    counts twice, and the fundamental itself is never in P0.
+    """
+    left = jnp.concatenate([theta[..., 1:2], theta[..., :-1]], axis=-1)
+    right = jnp.concatenate([theta[..., 1:], theta[..., -2:-1]], axis=-1)
+    number = np.arange(theta.shape[-1])
+    both = jnp.where((number == 0) | (number == number[-1]), left, left * right)
+    rooted, one = jnp.where(number == 0, 1, theta[..., :1]), left + right - 2 * both
+    return jnp.stack([1 - rooted, rooted * (1 - one - both), rooted * one, rooted * both])
+
+
+def clustering(theta: Array, counts: Array) -> Array:
+    """Each indicator's log chance given its pattern. `counts` holds each pattern's Beta (e, f)."""
+    logs = jnp.log(counts / counts.sum(1, keepdims=True))
+    on, off = (jnp.tensordot(logs[:, side], patterns(theta), 1) for side in (0, 1))
+    return theta * on + (1 - theta) * off
+
+
+def _harmonics(data: Frames, clustered: bool) -> None:
+    frames, (pitches, harmonics) = len(data.y), data.dictionary.bins.shape
+    gamma = numpyro.sample("gamma", dist.Gamma(1e-6, 1e-6).expand([frames]))
+    alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1e-6).expand([frames, pitches]))
+    spread = (2 * alpha[..., None, None]) ** -0.5
+    u = numpyro.sample("u", dist.Normal(0.0, spread).expand([frames, pitches, harmonics, 2]))
+    if clustered:
+        # Neighbours are each other's parents, so the published terms are no joint distribution.
+        # Their product is declared as a factor, with each Beta-distributed chance summed out.
+        theta = numpyro.sample("theta", dist.Bernoulli(0.5).expand([frames, pitches, harmonics]))
+        low, high = 1 / harmonics, 1 - 1 / harmonics
+        counts = jnp.array([[1, 1e6], [low, high], [low, low], [high, low]])
+        numpyro.factor("clusters", clustering(theta, numpyro.deterministic("counts", counts)))
+    else:
+        theta = numpyro.deterministic("theta", jnp.ones((frames, pitches, harmonics)))
+    mean = as_pairs(data.dictionary.synthesise(theta * as_complex(u)))
+    numpyro.sample("y", dist.Normal(mean, (2 * gamma[:, None, None]) ** -0.5), obs=data.y)
+
+
+def clustered(data: Frames) -> None:
+    """The paper's model."""
+    _harmonics(data, clustered=True)
+
+
+def unclustered(data: Frames) -> None:
+    """Plain block sparse Bayesian learning: every harmonic is on."""
+    _harmonics(data, clustered=False)
