@@ -18,7 +18,8 @@ from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block, Conditional, Laws, Sampler, Update
 from audiobayes.inference.variational import Scheme, Step
 from audiobayes.models import harmonic_sbl as models
-from audiobayes.models.harmonic_sbl import Dictionary, as_complex, as_pairs
+from audiobayes.models.complex_parts import as_complex, as_pairs
+from audiobayes.models.harmonic_sbl import Dictionary
 
 #: Gives an indicator's new value from its pitch, its harmonic, the pitch's (harmonics, frames)
 #: indicators, and 2 γ Re(u* zᴴ r), with r the residual without that harmonic.

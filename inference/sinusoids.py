@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from audiobayes.models.harmonic_sbl import Dictionary, as_complex, as_pairs
+from audiobayes.models.complex_parts import as_complex, as_pairs
+from audiobayes.models.harmonic_sbl import Dictionary
 
 
 class Solved(NamedTuple):

@@ -29,6 +29,8 @@ class Step:
     site: str
     factor: Callable[[Scope, Values], dist.Distribution]
     slope: Callable[[Scope], Array] | None = None
+    #: It runs once in this many iterations.
+    every: int = 1
 
 
 class Point(dist.Distribution):
@@ -138,6 +140,10 @@ def fit(
     return Fit(_unpack(families, arguments), centres, curves)
 
 
+def _if(due: Array, new: Callable[[], dist.Distribution], old: dist.Distribution) -> dist.Distribution:
+    return type(old)(**lax.cond(due, lambda: new().get_args(), old.get_args))
+
+
 #: The centres travel beside the factors, so JAX can drop the factors if nothing reads them.
 _State = tuple[_Arguments, Values]
 
@@ -155,11 +161,14 @@ def _iterate(
         scope = Scope.of(scheme.model, args, state[1])
         return Curves(scheme.objective(scope, _unpack(families, state[0])), scheme.outcome(scope))
 
-    def iteration(state: _State, measured: Array) -> tuple[_State, Curves]:
+    def iteration(state: _State, turn: tuple[Array, Array]) -> tuple[_State, Curves]:
+        count, measured = turn
         factors, centres = _unpack(families, state[0]), dict(state[1])
         shared = scheme.shared(Scope.of(scheme.model, args, centres), factors)
         for step in (step for step in scheme.steps if step.site in factors):
-            factors[step.site] = step.factor(Scope.of(scheme.model, args, centres), shared)
+            new = partial(step.factor, Scope.of(scheme.model, args, centres), shared)
+            due = count % step.every == 0
+            factors[step.site] = new() if step.every == 1 else _if(due, new, factors[step.site])
             centres[step.site] = centre(factors[step.site])
         state = {site: factor.get_args() for site, factor in factors.items()}, centres
         return state, lax.cond(measured, measure, lambda _: Curves(*jnp.zeros(2)), state)
@@ -167,7 +176,7 @@ def _iterate(
     centres = {site: centre(factor) for site, factor in _unpack(families, start).items()}
     measured = np.arange(iterations)[::-1] % stride == 0
     with jax.default_matmul_precision("highest"):
-        state, curves = lax.scan(iteration, (start, centres), measured)
+        state, curves = lax.scan(iteration, (start, centres), (np.arange(iterations) + 1, measured))
     return state, jax.tree.map(lambda curve: curve[measured], curves)
 
 

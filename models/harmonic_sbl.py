@@ -14,6 +14,8 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from audiobayes.models.complex_parts import as_complex, as_pairs
+
 
 @dataclass(frozen=True)
 class Dictionary:
@@ -48,14 +50,6 @@ class Frames:
     y: Array
     #: The sinusoids: `bins` is (pitches, harmonics), and `synthesise` sums them.
     dictionary: Dictionary = field(metadata={"static": True})
-
-
-def as_complex(pairs: Array) -> Array:
-    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
-
-
-def as_pairs(values: Array) -> Array:
-    return jnp.stack([values.real, values.imag], axis=-1)
 
 
 def patterns(theta: Array) -> Array:

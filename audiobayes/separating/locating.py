@@ -1,0 +1,149 @@
+"""Find and count the sources by steered response. This is a start and a read-out, not inference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from audiobayes.models.complex_parts import packed_products
+from audiobayes.separating.geometry import Geometry, diffuse_field, steering
+from audiobayes.transforms import HannSTFT
+
+MOST_SOURCES = 8
+_WINDOW_SECONDS, _BAND_HZ = 0.032, (200, 7000)
+#: How closely a direct sound matches its direction.
+_SHARPNESS = 0.9
+#: Without positions, delays are sought within this many seconds, in these steps.
+_LONGEST_DELAY, _DELAY_STEP = 1.5e-3, 5e-6
+#: A source must be the strongest in this share of the moments at which any stands out.
+_LEAST_WINS = 0.07
+
+
+@dataclass(frozen=True)
+class Onsets:
+    """Cells of a recording, weighted by how much their power rises: those hold more direct sound."""
+
+    hertz: np.ndarray
+    #: (bins, microphones, frames) and (bins, frames)
+    x: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, audio: np.ndarray, rate: int) -> "Onsets":
+        transform = HannSTFT.sized(_WINDOW_SECONDS, 1 / 2, rate)
+        hertz = transform.frequencies(rate)
+        band = (hertz > _BAND_HZ[0]) & (hertz < _BAND_HZ[1])
+        x = np.stack([transform.forward(channel)[:, band].T for channel in audio], axis=1)
+        power = (np.abs(x) ** 2).mean(1)
+        before = np.pad(power, ((0, 0), (2, 0)))
+        rise = 1 - np.maximum(before[:, :-2], before[:, 1:-1]) / (power + 1e-20)
+        return cls(hertz[band], x, np.maximum(rise, 0) * (power > 1e-8 * power.mean()))
+
+
+def _shapes(vectors: np.ndarray) -> np.ndarray:
+    """Packed outer products of the (bins, microphones, columns) vectors, scaled to unit length."""
+    unit = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-20)
+    return packed_products(np.ascontiguousarray(unit.real), np.ascontiguousarray(unit.imag))
+
+
+class Beams:
+    """Steered responses, whitened against a diffuse field so that reverberation points nowhere."""
+
+    def __init__(self, hertz: np.ndarray, spacings: np.ndarray) -> None:
+        self.hertz, self.whitening = hertz, np.float32(diffuse_field(hertz, spacings, -0.5))
+
+    def of_cells(self, onsets: Onsets) -> np.ndarray:
+        return _shapes(self.whitening @ onsets.x)
+
+    def of_delays(self, delays: np.ndarray) -> np.ndarray:
+        return _shapes(self.whitening @ steering(self.hertz, delays))
+
+    def matches(self, cells: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """(bins, directions, frames), from 0 to 1."""
+        return np.clip(self.of_delays(delays).swapaxes(1, 2) @ cells, 0, 1)
+
+
+class Compass:
+    """Steered responses over all the directions that an array can tell apart."""
+
+    def __init__(self, geometry: Geometry, hertz: np.ndarray) -> None:
+        self.geometry, self.units = geometry, geometry.grid(1500)
+        self.beams = Beams(hertz, geometry.spacings)
+        self.grid = self.beams.of_delays(geometry.delays(self.units)).reshape(-1, len(self.units))
+
+    def response(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(maps, directions), for (bins, frames, maps) weights."""
+        return (cells @ weights).reshape(len(self.grid), -1).T @ self.grid
+
+    def peak(self, response: np.ndarray) -> np.ndarray:
+        """A unit vector between the points of the grid."""
+        near = np.argpartition(-self.units @ self.units[response.argmax()], 8)[:8]
+        centre = (response[near] - response[near].min() + 1e-20) ** 2 @ self.units[near]
+        return centre / np.linalg.norm(centre)
+
+    def candidates(self, onsets: Onsets, count: int) -> np.ndarray:
+        """The strongest directions in turn. Each one's cells are discounted before the next."""
+        cells, weights, found = self.beams.of_cells(onsets), onsets.weights, []
+        for _ in range(count):
+            found.append(self.peak(self.response(cells, weights[..., None])[0]))
+            match = self.beams.matches(cells, self.geometry.delays(found[-1][None]))[:, 0]
+            weights = weights * (1 - match) ** (onsets.x.shape[1] - 1)
+        return np.array(found)
+
+    def refined(self, onsets: Onsets, units: np.ndarray, rounds: int = 4) -> np.ndarray:
+        """By EM on a mixture of angular Gaussians, beside a flat class for the reverberation."""
+        cells = self.beams.of_cells(onsets)
+        for _ in range(rounds):
+            pull = 1 / (1 - _SHARPNESS * self.beams.matches(cells, self.geometry.delays(units)))
+            density = (1 - _SHARPNESS) * pull ** onsets.x.shape[1]
+            weights = onsets.weights[:, None] * pull * density / (density.sum(1, keepdims=True) + 1)
+            units = np.array([self.peak(each) for each in self.response(cells, weights.swapaxes(1, 2))])
+        return units
+
+
+def blind_delays(onsets: Onsets, count: int) -> np.ndarray:
+    """(count, microphones) behind the first microphone, each added in turn to a growing beam."""
+    phases = onsets.x / (np.abs(onsets.x) + 1e-20)
+    tried = np.arange(-_LONGEST_DELAY, _LONGEST_DELAY, _DELAY_STEP)
+    advances = steering(onsets.hertz, -tried[:, None])[:, 0]
+    weights, microphones = onsets.weights, phases.shape[1]
+    delays = np.zeros((count, microphones))
+    for source in range(count):
+        beam = phases[:, 0]
+        for m in range(1, microphones):
+            agreement = weights * (np.abs(beam / m) ** 2) ** 2
+            best = ((agreement * phases[:, m] * beam.conj()).sum(1) @ advances).real.argmax()
+            delays[source, m], beam = tried[best], beam + phases[:, m] * advances[:, best, None]
+        weights = weights * np.maximum(1 - np.abs(beam / microphones) ** 2, 0) ** (microphones - 1)
+    return delays
+
+
+def spacings_from(delays: np.ndarray) -> np.ndarray:
+    """The largest delays between microphones stand for their distances."""
+    return np.abs(delays[:, :, None] - delays[:, None]).max(0)
+
+
+def coherence(onsets: Onsets, delays: np.ndarray) -> float:
+    """How well the phases between the microphones agree with one source's delays."""
+    phases = onsets.x / (np.abs(onsets.x) + 1e-20)
+    beam = (steering(onsets.hertz, delays[None]).conj() * phases).sum(1)
+    size = phases.shape[1]
+    return float((onsets.weights * (np.abs(beam) ** 2 - size)).sum() / (onsets.weights.sum() + 1e-9) / (size * size - size))
+
+
+def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
+    """The share of the clear moments in which each candidate is the strongest.
+
+    A source has moments to itself. An echo comes only along with its louder source.
+    """
+    size, matches = onsets.x.shape[1], beams.matches(beams.of_cells(onsets), delays)
+    # The log odds of a cell under a mix of the direction and the flat class, against the flat alone.
+    odds = np.log(0.5 + 0.5 * (1 - _SHARPNESS) * (1 - _SHARPNESS * matches) ** -size)
+    frames = (onsets.weights[:, None] * odds).sum(0)
+    moments = np.add.reduceat(frames, np.arange(0, frames.shape[1], 3), axis=1)
+    second, best = np.sort(moments, axis=0)[-2:]
+    lead = np.sqrt(np.maximum(best - np.maximum(second, 0), 0))
+    return np.bincount(moments.argmax(0), lead, len(delays)) / (lead.sum() + 1e-20)
+
+
+def count_of(shares: np.ndarray) -> int:
+    return max(1, int((shares > _LEAST_WINS).sum()))

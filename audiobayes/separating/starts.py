@@ -1,0 +1,106 @@
+"""How the default's fit begins: who owns each cell, first factors, and the removal of echoes."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from audiobayes.inference.scope import Values
+from audiobayes.inference.spatial_sources import projected, scatters
+from audiobayes.models.bases import delayed
+from audiobayes.models.complex_parts import as_complex, as_pairs, demixed, pack, packed_products, unpack
+from audiobayes.models.spatial_sources import BASES, FLOOR, LAGS, ArraySpectra, spatial_sources
+from audiobayes.inference.scope import Scope
+
+#: Echoes are predicted from this many frames, which begin this many frames back.
+_TAPS, _FIRST_TAP = 6, 2
+_exactly = jax.default_matmul_precision("highest")
+
+
+@jax.jit
+@_exactly
+def ownership(data: ArraySpectra) -> Array:
+    """(sources, bins, frames), by EM on a mixture of angular Gaussians.
+
+    Each starts from its direction and is pulled towards it. The weights vary by frame and are
+    shared by all bins, which ties the bins together.
+    """
+    size, expected = data.x.shape[2], as_complex(data.expected).swapaxes(0, 1)
+    unit = data.x * lax.rsqrt((data.x**2).sum((1, 2), keepdims=True) + 1e-20)
+    products = packed_products(unit[:, 0], unit[:, 1])
+
+    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        covariances, weights, _ = state
+        inverse = jnp.linalg.inv(covariances)
+        inverse *= jnp.exp(jnp.linalg.slogdet(covariances)[1] / size)[..., None, None]
+        closeness = 1 / jnp.maximum(pack(inverse) @ products, 1e-6)
+        shares = weights * (closeness / closeness.max(1, keepdims=True)) ** size
+        shares /= shares.sum(1, keepdims=True)
+        heard = jnp.einsum("fnt,fdt->fnd", shares * closeness * data.live, products) / data.live.sum()
+        pull = 0.1 * expected / (pack(inverse) * pack(expected)).sum(-1)[..., None, None]
+        return unpack(heard) + pull + 1e-5 * jnp.eye(size), shares.mean(0) + 1e-3, shares
+
+    shares = jnp.ones((*expected.shape[:2], len(data.live)))
+    return lax.fori_loop(0, 11, step, (expected, shares[0], shares))[2].swapaxes(0, 1)
+
+
+def _factors(key: Array, target: Array, live: Array) -> Values:
+    """b and h after Kullback-Leibler steps towards the (sources, bins, frames) target."""
+    (sources, bins, frames), keys = target.shape, jax.random.split(key)
+    b = jax.random.uniform(keys[0], (sources, bins, BASES, LAGS), minval=0.5) * 0.3 ** jnp.arange(LAGS)
+    b = b.reshape(sources, bins, -1) * target.mean(2, keepdims=True) / BASES
+    h = jax.random.uniform(keys[1], (sources, BASES, frames), minval=0.1)
+
+    def step(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, h = factors
+        shifted, gather = jax.vjp(partial(delayed, lags=LAGS), h)
+        b *= (live * target / (b @ shifted)) @ shifted.swapaxes(1, 2) / (shifted @ live)[:, None]
+        up = gather(b.swapaxes(1, 2) @ (live * target / (b @ shifted)))[0]
+        return b + 1e-12, h * (up + 1e-9) / (gather(b.sum(1)[..., None] * live)[0] + 1e-9) + 1e-12
+
+    return dict(zip("bh", lax.fori_loop(0, 10, step, (b, h)), strict=True))
+
+
+@jax.jit
+@_exactly
+def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
+    """Every site, from the (sources, bins, frames) share of each cell."""
+    (sources, bins, size), frames = data.expected.shape[:3], data.live.sum()
+    target = (shares + 0.01) * (data.x**2).sum(1).mean(1) + FLOOR
+    values = _factors(jax.random.key(seed), target, data.live)
+    if sources > size:
+        weights = data.live * shares / (shares @ data.live + 1e-6)[..., None] / target
+        heard = scatters(data.x, weights.swapaxes(0, 1)).swapaxes(0, 1)
+        covariances = heard + 0.01 * as_complex(data.expected) + 1e-4 * jnp.eye(size)
+        scale = jnp.trace(covariances, axis1=2, axis2=3).real[..., None] / size
+        root = as_pairs(jnp.linalg.cholesky(covariances / scale[..., None]))
+        return values | {"b": values["b"] * scale, "root": root}
+    g = jnp.where(jnp.arange(sources)[:, None] == jnp.arange(size) % sources, 1.0, 0.05)
+    costs = scatters(data.x, data.live / jnp.einsum("nm,nft->fmt", g, target)) + 1e-3 * jnp.eye(size)
+    q = jnp.broadcast_to(jnp.eye(size, dtype=costs.dtype), (bins, size, size))
+    return values | {"g": g, "Q": as_pairs(lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q))}
+
+
+@jax.jit
+@_exactly
+def without_echoes(data: ArraySpectra, values: Values) -> Array:
+    """x, less what earlier frames predict of each output: weighted prediction error, with a ridge."""
+    size = data.x.shape[2]
+    weights = data.live / Scope.of(spatial_sources, (data,), values)["variance"]
+
+    def one_bin(both: tuple[Array, Array, Array]) -> Array:
+        x, outputs, weights = both
+        past = delayed(x, _FIRST_TAP + _TAPS).reshape(2, size, -1, x.shape[-1])[:, :, _FIRST_TAP:]
+        past = past.reshape(2 * size * _TAPS, -1)
+        # Real products, from whose blocks the complex ones are read.
+        weighted = past * weights[:, None]
+        blocks = (weighted.reshape(-1, past.shape[1]) @ past.T).reshape(size, 2, size * _TAPS, 2, -1)
+        gram = lax.complex(blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1])
+        blocks = (weighted @ outputs.transpose(1, 2, 0)).reshape(size, 2, -1, 2)
+        cross = lax.complex(blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1])
+        taps = jnp.linalg.solve(gram + 300 * jnp.eye(size * _TAPS), cross[..., None])[..., 0].conj()
+        return (jnp.block([[taps.real, -taps.imag], [taps.imag, taps.real]]) @ past).reshape(x.shape)
+
+    echoes = lax.map(one_bin, (data.x, demixed(values["Q"], data.x), weights))
+    return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))

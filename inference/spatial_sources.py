@@ -1,0 +1,179 @@
+"""Steps to the mode of `models/spatial_sources.py`, and the sources' images there.
+
+The log likelihood is -Σ (power/variance + log variance) over the outputs. Sampling holds the
+spatial matrices at their mode, and gives the source models to NUTS.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from audiobayes.inference import multiplicative
+from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.updates import Laws, Sampler
+from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step, point_objective
+from audiobayes.models.complex_parts import (
+    adjoint,
+    as_complex,
+    as_pairs,
+    decorrelated,
+    demixed,
+    packed_products,
+    unpack,
+)
+from audiobayes.models.spatial_sources import FLOOR, spatial_sources
+
+_SPATIAL = ("Q", "root")
+
+
+def _two_gradients(outputs: Callable[[Array], tuple[Array, Array]], at: Array, live: Array) -> tuple[Array, Array]:
+    """Of -Σ power/variance, and of Σ log variance."""
+    (power, variance), back = jax.vjp(outputs, at)
+    up = back((-live / variance, live * power / variance**2))[0]
+    return up, back((jnp.zeros_like(power), live / variance))[0]
+
+
+def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
+    def outputs(value: Array) -> tuple[Array, Array]:
+        moved = scope.with_values({site: value})
+        return moved["power"], moved["variance"]
+
+    up, down = _two_gradients(outputs, scope[site], scope.args[0].live)
+    return jnp.maximum(up, 0), jnp.maximum(down, 0)
+
+
+def scatters(x: Array, weights: Array) -> Array:
+    """(bins, J, M, M): Σ_t weight x xᴴ, for (bins, J, frames) weights."""
+    return unpack(jnp.einsum("fjt,fdt->fjd", weights, packed_products(x[:, 0], x[:, 1])))
+
+
+def projected(q: Array, costs: Array, frames: Array) -> Array:
+    """Each row r in turn minimises r S rᴴ - frames log|det Q|², for its own S among `costs`.
+
+    So rᴴ is proportional to a column of (Q S)⁻¹, with r S rᴴ = frames (Ono's iterative projection).
+    """
+    size = q.shape[-1]
+
+    def row(m: Array, q: Array) -> Array:
+        cost = costs[:, m]
+        unit = jnp.broadcast_to(jnp.eye(size, dtype=q.dtype)[m, :, None], (len(q), size, 1))
+        new = jnp.linalg.solve((q[..., None] * cost[:, None]).sum(2), unit)[..., 0].conj()
+        square = (new[..., None] * cost * new[:, None].conj()).real.sum((1, 2))
+        new *= jnp.sqrt(frames / square)[:, None]
+        return q.at[:, m].set(jnp.where(jnp.isfinite(new).all(1, keepdims=True), new, q[:, m]))
+
+    return lax.fori_loop(0, size, row, q)
+
+
+def _row_costs(scope: Scope) -> Array:
+    """S = Σ_t x xᴴ/variance + the nulls + the prior's precision."""
+    data, size = scope.args[0], scope["Q"].shape[1]
+    ridge = jnp.eye(size) / (2 * scope.prior("Q").scale ** 2)
+    nulls = as_complex(scope["nulls"]).swapaxes(0, 1)
+    return scatters(data.x, data.live / scope["variance"]) + nulls + ridge
+
+
+def _demixing_factor(scope: Scope, shared: Values) -> Point:
+    costs = _row_costs(scope)
+    # In float32, rounding could leave a cost indefinite.
+    costs += 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
+    return Point(as_pairs(projected(as_complex(scope["Q"]), costs, scope.args[0].live.sum())))
+
+
+def _demixing_slope(scope: Scope) -> Array:
+    q = as_complex(scope["Q"])
+    pull = (q[..., None] * _row_costs(scope)).sum(2)
+    return 2 * as_pairs(scope.args[0].live.sum() * adjoint(jnp.linalg.inv(q)) - pull)
+
+
+def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
+    """R, and the A and B for which the log density has the gradient R⁻¹ B R⁻¹ - A along R.
+
+    A = Σ_t λ Σ⁻¹ + 2 M R⁻¹ and B = R (Σ_t λ w wᴴ) R + M Ψ, with w = Σ⁻¹ x.
+    """
+    data, root = scope.args[0], as_complex(scope["root"])
+    covariance, size = root @ adjoint(root), root.shape[-1]
+
+    def outputs(pairs: Array) -> tuple[Array, Array]:
+        hermitian = (as_complex(pairs) + adjoint(as_complex(pairs))) / 2
+        return decorrelated(hermitian, scope["spectra"], data.x, FLOOR)
+
+    up, down = map(as_complex, _two_gradients(outputs, as_pairs(covariance), data.live))
+    grown = covariance @ up @ covariance + size * as_complex(data.expected)
+    return covariance, down + 2 * size * jnp.linalg.inv(covariance), grown
+
+
+def _covariance_factor(scope: Scope, shared: Values) -> Point:
+    """The new R solves R A R = B. With A = L Lᴴ, it is L⁻ᴴ (Lᴴ B L)^½ L⁻¹."""
+    _, shrinking, growing = _covariance_terms(scope)
+    lower = jnp.linalg.cholesky(shrinking)
+    values, vectors = jnp.linalg.eigh(adjoint(lower) @ growing @ lower)
+    half = vectors * jnp.maximum(values, 1e-7 * values[..., -1:])[..., None, :] ** 0.25
+    new = as_pairs(jnp.linalg.solve(adjoint(lower), half))
+    return Point(jnp.where(jnp.isfinite(new).all((2, 3, 4), keepdims=True), new, scope["root"]))
+
+
+def _covariance_slope(scope: Scope) -> Array:
+    covariance, shrinking, growing = _covariance_terms(scope)
+    inverse = jnp.linalg.inv(covariance)
+    return 2 * as_pairs((inverse @ growing @ inverse - shrinking) @ as_complex(scope["root"]))
+
+
+def _images(scope: Scope) -> Array:
+    """(sources, bins, 2, microphones, frames): each source's posterior mean, still whitened."""
+    x, spectra = scope.args[0].x, scope["spectra"][:, :, None, None]
+    if "Q" in scope.sites:
+        outputs = demixed(scope["Q"], x) / scope["variance"][:, None]
+        mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
+        return spectra * jnp.stack([demixed(mixing * g[:, None], outputs) for g in scope["g"]])
+    root = as_complex(scope["root"])
+    covariances = root @ adjoint(root)
+
+    def half_energy(x: Array) -> Array:
+        return jnp.divide(*decorrelated(covariances, scope["spectra"], x, FLOOR)).sum() / 2
+
+    whitened = jax.grad(half_energy)(x)  # Σ⁻¹ x
+    return spectra * jnp.stack([demixed(each, whitened) for each in as_pairs(covariances)])
+
+
+def _shares(scope: Scope) -> Array:
+    energies = (_images(scope) ** 2 * scope.args[0].live).sum((1, 2, 3, 4))
+    return energies / energies.sum()
+
+
+def _traced(scope: Scope) -> Values:
+    """The sources are tied to directions, so their order is no arbitrary label."""
+    cells = scope.args[0].live.sum() * scope["power"][..., 0].size
+    return {"source_shares": _shares(scope), "cell_log_likelihood": scope.log_terms()["power"].sum() / cells}
+
+
+def _first_share(scope: Scope) -> Array:
+    """The first source's mean part of the modelled power. It costs far less than the images."""
+    spectra = scope["spectra"] / (scope["spectra"] * scope.args[0].live).mean(2, keepdims=True)
+    return (spectra[0] / spectra.sum(0)).mean(0) @ scope.args[0].live / scope.args[0].live.sum()
+
+
+def _points(values: Values) -> Laws:
+    return {s: (Point if s in _SPATIAL else PositivePoint)(jnp.asarray(v)) for s, v in values.items()}
+
+
+@cache
+def recipe(full_rank: bool) -> Recipe:
+    b, h, g = (multiplicative.step(site, _pulls) for site in "bhg")
+    steps = b, h, g, Step("Q", _demixing_factor, _demixing_slope)
+    if full_rank:
+        steps = Step("root", _covariance_factor, _covariance_slope), b, h
+    return Recipe(
+        f"spatial sources, full rank {full_rank}",
+        Scheme(spatial_sources, steps, point_objective, _first_share),
+        Sampler((), traced=_traced, averaged=lambda at: {"images": _images(at)}, held=_SPATIAL),
+        _points,
+        start_iterations=20,
+        warmup_share=0.4,
+        method="map",
+        output="images",
+    )

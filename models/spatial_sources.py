@@ -1,0 +1,66 @@
+"""The default of `separate`: Gaussian sources, each with a deconvolutive NMF and a place.
+
+With no more sources than microphones, one matrix Q in each bin makes all their covariances
+diagonal (Sekiguchi et al., FastMNMF2). With more, each has a covariance of full rank. Complex
+sites are pairs of reals along a last axis.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from audiobayes.models.bases import delayed
+from audiobayes.models.complex_parts import adjoint, as_complex, decorrelated, demixed
+
+BASES, LAGS = 24, 4
+FLOOR = 1e-4
+
+
+class ArraySpectra(NamedTuple):
+    #: (bins, 2, microphones, frames): real and imaginary parts, whitened in each bin.
+    x: Array
+    #: (frames,): 1 where observed, else 0.
+    live: Array
+    #: (sources, bins, microphones, microphones, 2): the covariance that each direction suggests.
+    expected: Array
+
+
+def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
+    sources, bins, microphones = data.expected.shape[:3]
+    g = numpyro.sample("g", dist.Gamma(0.1, 1e-3).expand([sources, microphones]))
+    q = numpyro.sample("Q", dist.Normal(0.0, 40.0).expand([bins, microphones, microphones, 2]))
+    # Row m of Q serves source m mod N, and should cancel the others. That ties the bins together.
+    others = (data.expected.sum(0) - data.expected) / max(sources - 1, 1)
+    nulls = numpyro.deterministic("nulls", 0.25 * others[jnp.arange(microphones) % sources])
+    rows = as_complex(q).swapaxes(0, 1)
+    leaks = rows[..., None] * as_complex(nulls) * rows[..., None, :].conj()
+    numpyro.factor("leaks", -leaks.real.sum((2, 3)))
+    numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])
+    variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, spectra, strict=True))
+    return (demixed(q, data.x) ** 2).sum(1), variance + FLOOR
+
+
+def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
+    microphones = data.x.shape[2]
+    flat = dist.ImproperUniform(constraints.real, data.expected.shape, ())
+    root = as_complex(numpyro.sample("root", flat))
+    covariance = root @ adjoint(root)
+    # A complex inverse Wishart density, whose mode is half the expected covariance.
+    spread = jnp.trace(jnp.linalg.solve(covariance, as_complex(data.expected)), axis1=2, axis2=3)
+    numpyro.factor("wishart", -microphones * (4 * jnp.linalg.slogdet(root)[1] + spread.real))
+    return decorrelated(covariance, spectra, data.x, FLOOR)
+
+
+def spatial_sources(data: ArraySpectra) -> None:
+    (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
+    b = numpyro.sample("b", dist.Gamma(0.1, 1e-3).expand([sources, bins, BASES * LAGS]))
+    h = numpyro.sample("h", dist.Gamma(0.1, 1e-3).expand([sources, BASES, frames]))
+    spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))
+    # Either way the channels become independent outputs, of shape (bins, microphones, frames).
+    power, variance = (_diagonal if sources <= microphones else _full_rank)(data, spectra)
+    law = dist.Exponential(1 / numpyro.deterministic("variance", variance))
+    numpyro.sample("power", law.mask(data.live > 0), obs=power)
