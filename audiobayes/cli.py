@@ -76,6 +76,14 @@ def _add_hpss_options(job: argparse.ArgumentParser) -> None:
     job.add_argument("--prior", **_PRIOR)
 
 
+def _add_separate_options(job: argparse.ArgumentParser) -> None:
+    add = job.add_argument_group("microphones").add_argument
+    add("--mics", type=Path, metavar="FILE.csv", help="x,y,z in metres, a row for each channel")
+    add("--sources", type=int, metavar="N", help="how many there are (default: count them)")
+    add("--reference", metavar="N|all", help="where the sources are heard (default: microphone 1)")
+    add("--as-channels", action="store_true", help="the inputs are the channels of one event")
+
+
 def _add_pitch_options(job: argparse.ArgumentParser) -> None:
     add = job.add_argument_group("notes").add_argument
     add("--min-pitch", metavar="HZ|NOTE", help="the lowest fundamental to report (default: E1)")
@@ -117,6 +125,12 @@ _JOBS = {
         "find a voice in a noisy array",
         _add_enhance_options,
         "vb|gibbs",
+    ),
+    "separate": _Job(
+        "audiobayes.separating.command",
+        "split an array recording into its sources, and locate them",
+        _add_separate_options,
+        "map|gibbs",
     ),
     "pitch": _Job(
         "audiobayes.transcribing.command",

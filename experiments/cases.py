@@ -50,6 +50,17 @@ def made_denoising_cases() -> list[Case]:
     ]
 
 
+def made_music() -> list[Case]:
+    """The truth is the harmonic stem."""
+    drums, cases = samples.load("drums"), []
+    for name, beat in ("guitar", drums), ("speech", np.roll(drums, len(drums) // 3)):
+        notes = samples.load(name)
+        cases.append(
+            Case(f"{name}_drums", samples.RATE, notes + samples.at_snr(beat, notes, 0), notes)
+        )
+    return cases
+
+
 def array_scene(snrs_db: list[float], seconds: float = 8.0) -> Case:
     """A voice at microphones that each have their own hiss and drifting motor, at these SNRs."""
     rng, rate = np.random.default_rng(0), samples.RATE

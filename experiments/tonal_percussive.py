@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from audiobayes import hpss, samples
-from audiobayes.experiments.cases import Case, read_cases
+from audiobayes.experiments.cases import Case, made_music, read_cases
 from audiobayes.experiments.measuring import print_table
 
 
@@ -20,9 +20,6 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="subfolders with mono mix.flac and harmonic.flac")
     parser.add_argument("--sweeps", type=int, default=400)
     options = parser.parse_args()
-    guitar = samples.load("guitar")
-    mix = guitar + samples.at_snr(samples.load("drums"), guitar, 0)
-    made = [Case("guitar_drums", samples.RATE, mix, guitar)]
 
     def row(case: Case) -> list[str]:
         estimates = case.mix / 2, tonal_part(case.mix, case.rate, options.sweeps)
@@ -30,7 +27,7 @@ def main() -> None:
         return [case.name, *(f"{samples.snr_db(*each):.1f}" for pair in pairs for each in pair)]
 
     header = ["", "half the mix: tonal", "percussive", "model: tonal", "percussive"]
-    cases = read_cases(options.data, "harmonic") if options.data else made
+    cases = read_cases(options.data, "harmonic") if options.data else made_music()
     print_table("SNR, dB", header, map(row, cases))
 
 

@@ -41,7 +41,9 @@ def _rate(site: str, scope: Scope) -> Array | float:
 
 
 def _slope(site: str, scope: Scope) -> Array:
-    return scope["precision"] * scope.pull_back(site, "covariance", _residual(scope)) - _rate(site, scope)
+    return scope["precision"] * scope.pull_back(site, "covariance", _residual(scope)) - _rate(
+        site, scope
+    )
 
 
 def _multiplied(site: str, scope: Scope, shared: Values) -> Point:
@@ -72,12 +74,16 @@ def _lengths(scope: Scope, factors: Laws) -> Values:
 
 
 def _normalised(site: str, scope: Scope, lengths: Values) -> Point:
-    return _Positive(scope[site] * (lengths["g"] * lengths["z"] if site == "b" else 1 / lengths[site]))
+    return _Positive(
+        scope[site] * (lengths["g"] * lengths["z"] if site == "b" else 1 / lengths[site])
+    )
 
 
 def _precision(scope: Scope, auxiliary: Values) -> dist.Gamma:
     prior, count = scope.prior("precision"), scope.args[0].live.sum() * scope["x"][..., 0].size
-    return dist.Gamma(prior.concentration + count / 2, prior.rate + (_residual(scope) ** 2).sum() / 2)
+    return dist.Gamma(
+        prior.concentration + count / 2, prior.rate + (_residual(scope) ** 2).sum() / 2
+    )
 
 
 class _ByComponent(Conditional):
@@ -149,7 +155,9 @@ def _explained_share(scope: Scope) -> Array:
 
 def _averaged(scope: Scope) -> Values:
     """Chains are compared on the magnitude, which ignores the components' order and scale."""
-    return {site: scope[site] for site in "bgz"} | {"magnitude": scope.args[0].live * scope["magnitude"]}
+    return {site: scope[site] for site in "bgz"} | {
+        "magnitude": scope.args[0].live * scope["magnitude"]
+    }
 
 
 def _points(values: Values) -> Laws:
@@ -178,7 +186,9 @@ def recipe(model: Model) -> Recipe:
     return Recipe(
         f"spatial NMF, {getattr(model, '__name__', model)}",
         Scheme(model, steps, lambda at, _: at.log_density(), _explained_share, _lengths, False),
-        Sampler((block,), (), lambda at: {"explained_share": _explained_share(at)}, _averaged, ("W",)),
+        Sampler(
+            (block,), (), lambda at: {"explained_share": _explained_share(at)}, _averaged, ("W",)
+        ),
         _points,
         start_iterations=200,
         warmup_share=0.3,

@@ -30,7 +30,9 @@ from audiobayes.models.spatial_sources import FLOOR, spatial_sources
 _SPATIAL = ("Q", "root")
 
 
-def _two_gradients(outputs: Callable[[Array], tuple[Array, Array]], at: Array, live: Array) -> tuple[Array, Array]:
+def _two_gradients(
+    outputs: Callable[[Array], tuple[Array, Array]], at: Array, live: Array
+) -> tuple[Array, Array]:
     """Of -Σ power/variance, and of Σ log variance."""
     (power, variance), back = jax.vjp(outputs, at)
     up = back((-live / variance, live * power / variance**2))[0]
@@ -148,7 +150,10 @@ def _shares(scope: Scope) -> Array:
 def _traced(scope: Scope) -> Values:
     """The sources are tied to directions, so their order is no arbitrary label."""
     cells = scope.args[0].live.sum() * scope["power"][..., 0].size
-    return {"source_shares": _shares(scope), "cell_log_likelihood": scope.log_terms()["power"].sum() / cells}
+    return {
+        "source_shares": _shares(scope),
+        "cell_log_likelihood": scope.log_terms()["power"].sum() / cells,
+    }
 
 
 def _first_share(scope: Scope) -> Array:
@@ -158,7 +163,9 @@ def _first_share(scope: Scope) -> Array:
 
 
 def _points(values: Values) -> Laws:
-    return {s: (Point if s in _SPATIAL else PositivePoint)(jnp.asarray(v)) for s, v in values.items()}
+    return {
+        s: (Point if s in _SPATIAL else PositivePoint)(jnp.asarray(v)) for s, v in values.items()
+    }
 
 
 @cache

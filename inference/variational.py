@@ -140,7 +140,9 @@ def fit(
     return Fit(_unpack(families, arguments), centres, curves)
 
 
-def _if(due: Array, new: Callable[[], dist.Distribution], old: dist.Distribution) -> dist.Distribution:
+def _if(
+    due: Array, new: Callable[[], dist.Distribution], old: dist.Distribution
+) -> dist.Distribution:
     return type(old)(**lax.cond(due, lambda: new().get_args(), old.get_args))
 
 

@@ -60,7 +60,10 @@ def decorrelated(covariances: Array, spectra: Array, x: Array, floor: float) -> 
     size = x.shape[2]
 
     def entry(part: Array, i: int, j: int) -> Array:
-        return sum((each[:, i, j, None] * power for each, power in zip(part, spectra, strict=True)), jnp.zeros(()))
+        return sum(
+            (each[:, i, j, None] * power for each, power in zip(part, spectra, strict=True)),
+            jnp.zeros(()),
+        )
 
     lower = [(i, j) for i in range(size) for j in range(i + 1)]
     re = {(i, j): entry(covariances.real, i, j) + floor * (i == j) for i, j in lower}

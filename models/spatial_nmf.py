@@ -27,7 +27,9 @@ class Covariances(NamedTuple):
 
 
 def _observe(data: Covariances, b: Array, g: Array, z: Array, precision: Array) -> None:
-    kernels = numpyro.sample("W", dist.ImproperUniform(constraints.real, data.plane_waves.shape, ()))
+    kernels = numpyro.sample(
+        "W", dist.ImproperUniform(constraints.real, data.plane_waves.shape, ())
+    )
     (bins, components, lags), shifted = b.shape, delayed(g, b.shape[2])
     placed = jnp.einsum("fod,ko->fdk", kernels, z)[..., None] * b[:, None]
     mean = placed.reshape(-1, components * lags) @ shifted
@@ -46,7 +48,9 @@ def published(
     (bins, directions, _), frames = data.plane_waves.shape, len(data.live)
     b = numpyro.sample("b", dist.Exponential(2 * penalty + 1e-9).expand([bins, components, lags]))
     g = numpyro.sample("g", dist.ImproperUniform(constraints.positive, (components, frames), ()))
-    z = numpyro.sample("z", dist.ImproperUniform(constraints.positive, (components, directions), ()))
+    z = numpyro.sample(
+        "z", dist.ImproperUniform(constraints.positive, (components, directions), ())
+    )
     _observe(data, b, g, z, numpyro.deterministic("precision", jnp.array(2.0)))
 
 
@@ -55,5 +59,7 @@ def proper(data: Covariances, components: int = COMPONENTS, lags: int = LAGS) ->
     (bins, directions, _), frames = data.plane_waves.shape, len(data.live)
     b = numpyro.sample("b", dist.Exponential(2 * PENALTY).expand([bins, components, lags]))
     g = numpyro.sample("g", dist.Exponential((2 * frames) ** 0.5).expand([components, frames]))
-    z = numpyro.sample("z", dist.Exponential((2 * directions) ** 0.5).expand([components, directions]))
+    z = numpyro.sample(
+        "z", dist.Exponential((2 * directions) ** 0.5).expand([components, directions])
+    )
     _observe(data, b, g, z, numpyro.sample("precision", dist.Gamma(2.0, 1.0)))

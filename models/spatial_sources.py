@@ -31,7 +31,7 @@ class ArraySpectra(NamedTuple):
 
 def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     sources, bins, microphones = data.expected.shape[:3]
-    g = numpyro.sample("g", dist.Gamma(0.1, 1e-3).expand([sources, microphones]))
+    g = numpyro.sample("g", dist.Gamma(0.05, 1e-3).expand([sources, microphones]))
     q = numpyro.sample("Q", dist.Normal(0.0, 40.0).expand([bins, microphones, microphones, 2]))
     # Row m of Q serves source m mod N, and should cancel the others. That ties the bins together.
     others = (data.expected.sum(0) - data.expected) / max(sources - 1, 1)
@@ -57,8 +57,8 @@ def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
 
 def spatial_sources(data: ArraySpectra) -> None:
     (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
-    b = numpyro.sample("b", dist.Gamma(0.1, 1e-3).expand([sources, bins, BASES * LAGS]))
-    h = numpyro.sample("h", dist.Gamma(0.1, 1e-3).expand([sources, BASES, frames]))
+    b = numpyro.sample("b", dist.Gamma(0.05, 1e-3).expand([sources, bins, BASES * LAGS]))
+    h = numpyro.sample("h", dist.Gamma(0.05, 1e-3).expand([sources, BASES, frames]))
     spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))
     # Either way the channels become independent outputs, of shape (bins, microphones, frames).
     power, variance = (_diagonal if sources <= microphones else _full_rank)(data, spectra)

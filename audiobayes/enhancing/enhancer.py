@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from audiobayes.channels import sort_channels
 from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.enhancing import filtering, setups
 from audiobayes.enhancing.findings import Findings
-from audiobayes.enhancing.microphones import hearing, sort_channels
+from audiobayes.enhancing.microphones import hearing
 from audiobayes.errors import AudioBayesError
 from audiobayes.options import (
     Run,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from audiobayes.channels import Channels
 from audiobayes.chunks import Chunk
-from audiobayes.enhancing.microphones import Channels
 
 _ROW_SECONDS = 0.1
 

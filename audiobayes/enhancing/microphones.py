@@ -1,6 +1,4 @@
-"""Which channels to use, and how well each one hears the voice. None of this is inference."""
-
-from dataclasses import dataclass
+"""How well each microphone hears the voice. This is a read-out, not inference."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,39 +6,7 @@ from scipy import ndimage
 from audiobayes.enhancing.filtering import Candidates
 from audiobayes.enhancing.setups import Spectra
 
-#: 120 dB under the loudest channel.
-_DEAD = 1e-6
-_SAME = 0.9999
 _GAIN_SECONDS = 0.5
-
-
-@dataclass(frozen=True)
-class Channels:
-    """A chunk's channels, by index."""
-
-    used: list[int]
-    dead: list[int]
-    #: Each copy's original.
-    copies: dict[int, int]
-
-
-def sort_channels(audio: np.ndarray, keep: int | None) -> Channels:
-    """`audio` has no offset. Of two copies, the first or `keep` is the original."""
-    products = audio @ audio.T
-    levels = np.sqrt(products.diagonal())
-    channels = Channels([], [], {})
-    for index in sorted(range(len(audio)), key=lambda index: index != keep):
-        twins = [
-            m for m in channels.used if abs(products[index, m]) > _SAME * levels[index] * levels[m]
-        ]
-        if levels[index] <= _DEAD * levels.max():
-            channels.dead.append(index)
-        elif twins:
-            channels.copies[index] = twins[0]
-        else:
-            channels.used.append(index)
-    channels.used.sort()
-    return channels
 
 
 def hearing(

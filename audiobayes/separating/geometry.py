@@ -63,7 +63,9 @@ class Geometry:
         self.dimensions = int((extents > 0.02 * extents[0]).sum())
         if self.dimensions == 1:  # report the level side, to the left of the line
             along = _towards(axes[0], (0, 1, 2))
-            side = np.cross([0, 0, 1], along) if abs(along[2]) < 0.99 else np.cross([0, 1, 0], along)
+            side = (
+                np.cross([0, 0, 1], along) if abs(along[2]) < 0.99 else np.cross([0, 1, 0], along)
+            )
             self.axes = np.array([along, side / np.linalg.norm(side)])
         else:  # report the upper side
             self.axes = np.array([*axes[:2], _towards(axes[2], (2, 1, 0))])

@@ -15,7 +15,9 @@ _SHARPNESS = 0.9
 #: Without positions, delays are sought within this many seconds, in these steps.
 _LONGEST_DELAY, _DELAY_STEP = 1.5e-3, 5e-6
 #: A source must be the strongest in this share of the moments at which any stands out.
-_LEAST_WINS = 0.07
+_LEAST_WINS = 0.06
+#: A candidate that matches an earlier one this well, over the band, is that one again.
+_ALIKE = 0.8
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,9 @@ class Compass:
             pull = 1 / (1 - _SHARPNESS * self.beams.matches(cells, self.geometry.delays(units)))
             density = (1 - _SHARPNESS) * pull ** onsets.x.shape[1]
             weights = onsets.weights[:, None] * pull * density / (density.sum(1, keepdims=True) + 1)
-            units = np.array([self.peak(each) for each in self.response(cells, weights.swapaxes(1, 2))])
+            units = np.array(
+                [self.peak(each) for each in self.response(cells, weights.swapaxes(1, 2))]
+            )
         return units
 
 
@@ -127,7 +131,11 @@ def coherence(onsets: Onsets, delays: np.ndarray) -> float:
     phases = onsets.x / (np.abs(onsets.x) + 1e-20)
     beam = (steering(onsets.hertz, delays[None]).conj() * phases).sum(1)
     size = phases.shape[1]
-    return float((onsets.weights * (np.abs(beam) ** 2 - size)).sum() / (onsets.weights.sum() + 1e-9) / (size * size - size))
+    return float(
+        (onsets.weights * (np.abs(beam) ** 2 - size)).sum()
+        / (onsets.weights.sum() + 1e-9)
+        / (size * size - size)
+    )
 
 
 def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
@@ -139,11 +147,18 @@ def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
     # The log odds of a cell under a mix of the direction and the flat class, against the flat alone.
     odds = np.log(0.5 + 0.5 * (1 - _SHARPNESS) * (1 - _SHARPNESS * matches) ** -size)
     frames = (onsets.weights[:, None] * odds).sum(0)
+    shapes = beams.of_delays(delays)
+    alike = np.tril((shapes.swapaxes(1, 2) @ shapes).mean(0), -1).max(1) > _ALIKE
+    frames[alike] = 0
     moments = np.add.reduceat(frames, np.arange(0, frames.shape[1], 3), axis=1)
     second, best = np.sort(moments, axis=0)[-2:]
     lead = np.sqrt(np.maximum(best - np.maximum(second, 0), 0))
     return np.bincount(moments.argmax(0), lead, len(delays)) / (lead.sum() + 1e-20)
 
 
+def stands_out(shares: np.ndarray) -> np.ndarray:
+    return shares > _LEAST_WINS
+
+
 def count_of(shares: np.ndarray) -> int:
-    return max(1, int((shares > _LEAST_WINS).sum()))
+    return int(np.clip(stands_out(shares).sum(), 1, MOST_SOURCES))

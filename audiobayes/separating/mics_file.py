@@ -8,7 +8,18 @@ import numpy as np
 
 from audiobayes.errors import AudioBayesError
 
-_METRES = {"mm": 1e-3, "millimet": 1e-3, "cm": 1e-2, "centimet": 1e-2, "inch": 0.0254, "in": 0.0254, "ft": 0.3048, "feet": 0.3048, "m": 1.0, "met": 1.0}
+_METRES = {
+    "mm": 1e-3,
+    "millimet": 1e-3,
+    "cm": 1e-2,
+    "centimet": 1e-2,
+    "inch": 0.0254,
+    "in": 0.0254,
+    "ft": 0.3048,
+    "feet": 0.3048,
+    "m": 1.0,
+    "met": 1.0,
+}
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*([a-z]*)")
 _LARGEST_BYTES = 1 << 20
 _FORM = "Give a row of x,y,z in metres for each channel."
@@ -131,5 +142,7 @@ def read_positions(path: Path) -> np.ndarray:
             if not (value := _number(cell)) and (cell or axis != "z"):
                 raise AudioBayesError(f"Line {number} of {path} has {cell!r} for {axis}. {_FORM}")
             own = _stated_unit(re.sub(r"^[xyz](?=[cm]?m$)", "", header[column])) if header else None
-            positions[place, "xyz".index(axis)] = value[0] * (value[1] or own or usual) if value else 0
+            positions[place, "xyz".index(axis)] = (
+                value[0] * (value[1] or own or usual) if value else 0
+            )
     return positions

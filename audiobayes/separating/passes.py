@@ -1,7 +1,7 @@
 """The default preset: a pass with short frames and no echoes starts the fit with long frames."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,10 @@ from audiobayes.transforms import STFT, HannSTFT
 Fit = Callable[[Setup], Fitted]
 _SHORT_HOP_SECONDS, _HIGHEST_HZ = 0.016, 12000
 #: The first pass fits this many times, and takes out the echoes between them.
-_ROUNDS, _FIRST_RUN = 3, Run("default", "map", 1, 6, 0)
+_ROUNDS, _FIRST_RUN = 4, Run("default", "map", 1, 6, 0)
 
 
-@dataclass(frozen=True)
-class Separated:
+class Separated(NamedTuple):
     #: (sources, microphones, samples) each. `direct` has fewer echoes, and so points better.
     images: np.ndarray
     direct: np.ndarray
@@ -42,7 +41,10 @@ class _Whitened:
         covariance = x @ adjoint(x) / live.sum()
         loading = 1e-6 * np.trace(covariance, axis1=1, axis2=2).real[:, None, None] + 1e-10
         covariance += loading * np.eye(len(audio))
-        self.whitening, self.colouring = matrix_power(covariance, -0.5), matrix_power(covariance, 0.5)
+        self.whitening, self.colouring = (
+            matrix_power(covariance, -0.5),
+            matrix_power(covariance, 0.5),
+        )
         x, self.extra = self.whitening @ x, frames - len(live)
         self.x = self.padded(np.stack([x.real, x.imag], axis=1, dtype=np.float32))
         self.live = self.padded(live.astype(np.float32))
@@ -66,7 +68,10 @@ class _Whitened:
         energy = (np.abs(cells[:, bins // 2 :]) ** 2).sum((1, 2), keepdims=True) + 1e-30
         return np.stack(
             [
-                self.transform.inverse(np.concatenate([low, share * self.whole[bins:]]).transpose(1, 2, 0), self.samples)
+                self.transform.inverse(
+                    np.concatenate([low, share * self.whole[bins:]]).transpose(1, 2, 0),
+                    self.samples,
+                )
                 for low, share in zip(cells, energy / energy.sum(0), strict=True)
             ]
         )
@@ -82,15 +87,23 @@ class TwoPasses:
         self, audio: np.ndarray, delays: np.ndarray, spacings: np.ndarray, fit: Fit, seed: int
     ) -> Separated:
         frames = self.chunking.padded(self.transform.frames(audio.shape[1]))
-        direct = self._first_pass(_Whitened(audio, self.rate, self.short, 4 * frames), delays, spacings, seed)
+        direct = self._first_pass(
+            _Whitened(audio, self.rate, self.short, 4 * frames), delays, spacings, seed
+        )
         cells = _Whitened(audio, self.rate, self.transform, frames)
-        power = np.abs(self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]).swapaxes(1, 2) ** 2 + 1e-20
+        power = (
+            np.abs(self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]).swapaxes(1, 2)
+            ** 2
+            + 1e-20
+        )
         data = cells.data(delays, spacings)
         start = starts.first_values(seed, data, cells.padded(power / power.sum(0)))
         fitted = fit(Setup(recipe(len(delays) > len(audio)), (data,), start))
         return Separated(cells.sounds(fitted.mean["images"]), direct)
 
-    def _first_pass(self, cells: _Whitened, delays: np.ndarray, spacings: np.ndarray, seed: int) -> np.ndarray:
+    def _first_pass(
+        self, cells: _Whitened, delays: np.ndarray, spacings: np.ndarray, seed: int
+    ) -> np.ndarray:
         heard, full_rank = cells.data(delays, spacings), len(delays) > len(spacings)
         data, values = heard, starts.first_values(seed, heard, starts.ownership(heard))
         for round_ in range(_ROUNDS):

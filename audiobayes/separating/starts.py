@@ -6,15 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from audiobayes.inference.scope import Values
+from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.spatial_sources import projected, scatters
 from audiobayes.models.bases import delayed
-from audiobayes.models.complex_parts import as_complex, as_pairs, demixed, pack, packed_products, unpack
+from audiobayes.models.complex_parts import (
+    as_complex,
+    as_pairs,
+    demixed,
+    pack,
+    packed_products,
+    unpack,
+)
 from audiobayes.models.spatial_sources import BASES, FLOOR, LAGS, ArraySpectra, spatial_sources
-from audiobayes.inference.scope import Scope
 
 #: Echoes are predicted from this many frames, which begin this many frames back.
 _TAPS, _FIRST_TAP = 6, 2
+_RIDGE = 50
 _exactly = jax.default_matmul_precision("highest")
 
 
@@ -37,7 +44,9 @@ def ownership(data: ArraySpectra) -> Array:
         closeness = 1 / jnp.maximum(pack(inverse) @ products, 1e-6)
         shares = weights * (closeness / closeness.max(1, keepdims=True)) ** size
         shares /= shares.sum(1, keepdims=True)
-        heard = jnp.einsum("fnt,fdt->fnd", shares * closeness * data.live, products) / data.live.sum()
+        heard = (
+            jnp.einsum("fnt,fdt->fnd", shares * closeness * data.live, products) / data.live.sum()
+        )
         pull = 0.1 * expected / (pack(inverse) * pack(expected)).sum(-1)[..., None, None]
         return unpack(heard) + pull + 1e-5 * jnp.eye(size), shares.mean(0) + 1e-3, shares
 
@@ -48,7 +57,9 @@ def ownership(data: ArraySpectra) -> Array:
 def _factors(key: Array, target: Array, live: Array) -> Values:
     """b and h after Kullback-Leibler steps towards the (sources, bins, frames) target."""
     (sources, bins, frames), keys = target.shape, jax.random.split(key)
-    b = jax.random.uniform(keys[0], (sources, bins, BASES, LAGS), minval=0.5) * 0.3 ** jnp.arange(LAGS)
+    b = jax.random.uniform(keys[0], (sources, bins, BASES, LAGS), minval=0.5) * 0.3 ** jnp.arange(
+        LAGS
+    )
     b = b.reshape(sources, bins, -1) * target.mean(2, keepdims=True) / BASES
     h = jax.random.uniform(keys[1], (sources, BASES, frames), minval=0.1)
 
@@ -77,9 +88,14 @@ def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
         root = as_pairs(jnp.linalg.cholesky(covariances / scale[..., None]))
         return values | {"b": values["b"] * scale, "root": root}
     g = jnp.where(jnp.arange(sources)[:, None] == jnp.arange(size) % sources, 1.0, 0.05)
-    costs = scatters(data.x, data.live / jnp.einsum("nm,nft->fmt", g, target)) + 1e-3 * jnp.eye(size)
+    costs = scatters(data.x, data.live / jnp.einsum("nm,nft->fmt", g, target)) + 1e-3 * jnp.eye(
+        size
+    )
     q = jnp.broadcast_to(jnp.eye(size, dtype=costs.dtype), (bins, size, size))
-    return values | {"g": g, "Q": as_pairs(lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q))}
+    return values | {
+        "g": g,
+        "Q": as_pairs(lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q)),
+    }
 
 
 @jax.jit
@@ -95,12 +111,22 @@ def without_echoes(data: ArraySpectra, values: Values) -> Array:
         past = past.reshape(2 * size * _TAPS, -1)
         # Real products, from whose blocks the complex ones are read.
         weighted = past * weights[:, None]
-        blocks = (weighted.reshape(-1, past.shape[1]) @ past.T).reshape(size, 2, size * _TAPS, 2, -1)
-        gram = lax.complex(blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1])
+        blocks = (weighted.reshape(-1, past.shape[1]) @ past.T).reshape(
+            size, 2, size * _TAPS, 2, -1
+        )
+        gram = lax.complex(
+            blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1]
+        )
         blocks = (weighted @ outputs.transpose(1, 2, 0)).reshape(size, 2, -1, 2)
-        cross = lax.complex(blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1])
-        taps = jnp.linalg.solve(gram + 300 * jnp.eye(size * _TAPS), cross[..., None])[..., 0].conj()
-        return (jnp.block([[taps.real, -taps.imag], [taps.imag, taps.real]]) @ past).reshape(x.shape)
+        cross = lax.complex(
+            blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1]
+        )
+        taps = jnp.linalg.solve(gram + _RIDGE * jnp.eye(size * _TAPS), cross[..., None])[
+            ..., 0
+        ].conj()
+        return (jnp.block([[taps.real, -taps.imag], [taps.imag, taps.real]]) @ past).reshape(
+            x.shape
+        )
 
     echoes = lax.map(one_bin, (data.x, demixed(values["Q"], data.x), weights))
     return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))

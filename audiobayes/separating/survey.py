@@ -1,0 +1,86 @@
+"""One look at a whole recording: which channels work, how many sources there are, and where."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from audiobayes.channels import Channels, sort_channels
+from audiobayes.recording import Recording
+from audiobayes.separating import locating
+from audiobayes.separating.geometry import Geometry, to_angles
+from audiobayes.separating.locating import MOST_SOURCES, Beams, Compass, Onsets
+from audiobayes.silence import levelled
+
+#: A long recording is surveyed in this many excerpts of this many seconds.
+_EXCERPTS, _EXCERPT_SECONDS = 24, 1.0
+_FEWEST_SECONDS = 0.25
+#: Positions fit if they explain this share of the coherence that free delays do.
+_FITTING = 0.85
+
+
+@dataclass(frozen=True)
+class Survey:
+    channels: Channels
+    #: (sources, used microphones) and (used, used), in seconds. Sources are sorted by direction.
+    delays: np.ndarray
+    spacings: np.ndarray
+    #: How many sources stand out.
+    counted: int
+    #: None without positions.
+    compass: Compass | None
+    warnings: list[str] = field(default_factory=list)
+
+
+def excerpts(recording: Recording) -> np.ndarray | None:
+    """The loudest second from each of many equal parts of what sounds, levelled. None if too little does."""
+    length = round(_EXCERPT_SECONDS * recording.rate)
+    spans = [
+        (at, min(at + length, recording.samples)) for at in range(0, recording.samples, length)
+    ]
+    levels = np.array([np.ptp(audio, axis=1).max() for audio in recording.read(spans)])
+    if not levels.any():
+        return None
+    sounding = np.flatnonzero(levels > 0.01 * levels.max())
+    parts = np.array_split(sounding, min(_EXCERPTS, len(sounding)))
+    audio = np.concatenate([*recording.read([spans[p[levels[p].argmax()]] for p in parts])], axis=1)
+    sound = levelled(audio, recording.rate)
+    enough = sound and sound.sounding.sum() >= _FEWEST_SECONDS * recording.rate
+    return sound.audio if sound and enough else None
+
+
+def _strongest(shares: np.ndarray, count: int) -> np.ndarray:
+    """Those that stand out, and then those found first."""
+    return np.argsort(-shares * locating.stands_out(shares), kind="stable")[:count]
+
+
+def survey(
+    audio: np.ndarray, rate: int, positions: np.ndarray | None, sources: int | None
+) -> Survey:
+    channels = sort_channels(audio.astype(float), None)
+    used, warnings = channels.used, []
+    if len(used) < 2:
+        return Survey(channels, np.zeros((0, 1)), np.zeros((1, 1)), 1, None)
+    onsets, tried = Onsets.of(audio[used], rate), min(max(6, (sources or 0) + 2), MOST_SOURCES + 2)
+    compass = None if positions is None else Compass(Geometry(positions[used]), onsets.hertz)
+    if compass:
+        geometry, units = compass.geometry, compass.candidates(onsets, tried)
+        steered, free = (
+            max(locating.coherence(onsets, each) for each in delays)
+            for delays in (geometry.delays(units[:3]), locating.blind_delays(onsets, 2))
+        )
+        if steered >= _FITTING * free:
+            shares = locating.wins(onsets, compass.beams, geometry.delays(units))
+            counted = locating.count_of(shares)
+            units = compass.refined(onsets, units[_strongest(shares, sources or counted)])
+            delays = geometry.delays(units[np.argsort(to_angles(units)[:, 0])])
+            return Survey(channels, delays, geometry.spacings, counted, compass)
+        warnings.append(
+            "The microphones' positions fit the recording badly, so the directions are doubtful. "
+            "Check their unit, and that the rows are in the order of the channels."
+        )
+    delays = locating.blind_delays(onsets, tried)
+    shares = locating.wins(onsets, Beams(onsets.hertz, locating.spacings_from(delays[:2])), delays)
+    counted = locating.count_of(shares)
+    delays = delays[_strongest(shares, sources or counted)]
+    spacings = locating.spacings_from(delays)
+    return Survey(channels, delays[np.argsort(delays[:, -1])], spacings, counted, compass, warnings)
