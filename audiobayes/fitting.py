@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from audiobayes.compilation import call_remembered
+from audiobayes.devices import devices_of
 from audiobayes.errors import AudioBayesError
 from audiobayes.inference import diagnostics, kernel, predictive, stochastic, variates, variational
 from audiobayes.inference.plan import PlanLine, site_shapes
@@ -220,8 +221,11 @@ def _by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
         recipe, plan.model, plan.sampler.held, run.chains, start_key, args, setup.start
     )
     warmup = int(recipe.warmup_share * run.iterations)
+    advance = partial(
+        kernel.advance, plan, run.iterations, args, devices=tuple(devices_of(run.device))
+    )
     state = kernel.begin(plan, run_key, args, starts, warmup)
-    state, traces = kernel.advance(plan, run.iterations, args, state)
+    state, traces = advance(state)
     traces = {name: np.asarray(trace)[:, warmup:] for name, trace in traces.items()}
     rounds, warnings = 1, []
     while run.until_converged and not diagnostics.has_mixed(traces):
@@ -234,7 +238,7 @@ def _by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
         # The run doubles, and all that came before becomes its warm-up.
         state, pieces = state._replace(warmup=state.sweep), []
         for _ in range(rounds):
-            state, piece = kernel.advance(plan, run.iterations, args, state)
+            state, piece = advance(state)
             pieces.append(piece)
         traces = {name: np.concatenate([p[name] for p in pieces], axis=1) for name in traces}
         rounds *= 2

@@ -1,6 +1,5 @@
 """A job's input, from an array or a file: checked once, then read forwards in pieces."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -8,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 
+from audiobayes.containers import container_decoder
+from audiobayes.decoding import BLOCK, native_decoder
 from audiobayes.errors import AudioBayesError
 
 MOST_CHANNELS = 64
 LOWEST_RATE, HIGHEST_RATE = 1_000, 768_000
-_BLOCK = 1 << 14
+MOST_HOURS = 100
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Recording:
             yield held[0][:, : stop - start]
 
 
-def _check_layout(name: str, rate: Any, channels: int) -> None:
+def _check_layout(name: str, rate: Any, channels: int, samples: int = 0) -> None:
     whole = isinstance(rate, Real) and float(rate).is_integer()
     if not (whole and LOWEST_RATE <= rate <= HIGHEST_RATE):
         raise AudioBayesError(
@@ -68,6 +68,11 @@ def _check_layout(name: str, rate: Any, channels: int) -> None:
         raise AudioBayesError(
             f"{name} has {channels} channels, and the limit is {MOST_CHANNELS}. "
             "Split it; or, if it is an array of (samples, channels), pass its transpose."
+        )
+    if samples > MOST_HOURS * 3600 * rate:
+        raise AudioBayesError(
+            f"{name} claims to last {samples / rate / 3600:.0f} hours, and the limit is {MOST_HOURS}. "
+            "Split it; or, if its header is damaged, export it again."
         )
 
 
@@ -92,16 +97,23 @@ def from_array(audio: Any, rate: Any, name: str = "audio") -> Recording:
         array = np.asarray(audio)
     except (ValueError, TypeError):
         array = np.array(None)
+    if array.dtype.name == "bfloat16":
+        array = array.astype(np.float32)
     if array.dtype.kind not in "fiu" or array.ndim not in (1, 2):
         raise AudioBayesError(
             f"{name} must be real numbers of shape (samples,) or (channels, samples), "
             f"but is {array.dtype} of shape {array.shape}."
         )
     array = np.atleast_2d(array)
-    _check_layout(name, rate, len(array))
+    _check_layout(name, rate, *array.shape)
+    if len(array) > max(array.shape[1], 8) and array.size:
+        raise AudioBayesError(
+            f"{name} has the shape {array.shape}, which looks like (samples, channels). "
+            "Pass its transpose."
+        )
 
     def blocks() -> Iterator[np.ndarray]:
-        return (array[:, at : at + _BLOCK] for at in range(0, array.shape[1], _BLOCK))
+        return (array[:, at : at + BLOCK] for at in range(0, array.shape[1], BLOCK))
 
     subtype = "FLOAT" if array.dtype == np.float32 else "DOUBLE"
     return Recording(int(rate), len(array), _count_samples(name, rate, blocks()), blocks, subtype)
@@ -114,39 +126,19 @@ def from_file(path: Path) -> Recording:
         raise AudioBayesError(f"{path} {problem}. Give the path of an audio file.")
     if not path.stat().st_size:
         raise AudioBayesError(f"{path} is empty. Give a recording with at least one sample.")
-    damage = []
-
-    def open_file() -> soundfile.SoundFile:
-        try:
-            # By descriptor, the format comes from the content and never from the name.
-            return soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
-        except OSError as error:
-            raise AudioBayesError(
-                f"Cannot open {path}: {error.strerror}. Check its permissions."
-            ) from None
-        except soundfile.SoundFileError:
-            raise AudioBayesError(
-                f"Cannot read {path} as audio. Convert it to WAV, FLAC, AIFF, Ogg or MP3."
-            ) from None
-
-    def blocks() -> Iterator[np.ndarray]:
-        with open_file() as file:
-            try:
-                while len(block := file.read(_BLOCK, always_2d=True)):
-                    yield block.T
-            except soundfile.SoundFileError:
-                damage.append(f"{path.name} is damaged or cut short: only its start was read.")
-
-    with open_file() as file:
-        rate, channels, subtype = file.samplerate, file.channels, file.subtype
-    _check_layout(str(path), rate, channels)
+    decoder = native_decoder(path) or container_decoder(path)
+    rate, channels = decoder.rate, decoder.channels
+    _check_layout(str(path), rate, channels, decoder.promised)
     try:
-        samples = _count_samples(str(path), rate, blocks())
+        samples = _count_samples(str(path), rate, decoder.blocks())
     except AudioBayesError:
-        if damage:
+        if decoder.damaged:
             raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
         raise
-    return Recording(rate, channels, samples, blocks, subtype, tuple(damage), path.name)
+    warnings: tuple[str, ...] = ()
+    if decoder.damaged or samples < decoder.promised:
+        warnings = (f"{path.name} is damaged or cut short: only {samples / rate:.1f} s were read.",)
+    return Recording(rate, channels, samples, decoder.blocks, decoder.subtype, warnings, path.name)
 
 
 def from_files(paths: Sequence[Path]) -> Recording:
@@ -162,14 +154,14 @@ def from_files(paths: Sequence[Path]) -> Recording:
             )
     _check_layout("The input", rate, channels)
     samples = max(part.samples for part in parts)
-    starts = range(0, samples, _BLOCK)
+    starts = range(0, samples, BLOCK)
 
     def padded(part: Recording) -> Iterator[np.ndarray]:
-        spans = [(at, min(at + _BLOCK, part.samples)) for at in starts if at < part.samples]
+        spans = [(at, min(at + BLOCK, part.samples)) for at in starts if at < part.samples]
         blocks = part.read(spans)
         for at in starts:
             block = next(blocks, np.zeros((part.channels, 0)))
-            yield np.pad(block, ((0, 0), (0, min(_BLOCK, samples - at) - block.shape[1])))
+            yield np.pad(block, ((0, 0), (0, min(BLOCK, samples - at) - block.shape[1])))
 
     def blocks() -> Iterator[np.ndarray]:
         return map(np.concatenate, zip(*map(padded, parts), strict=True))

@@ -72,6 +72,8 @@ def build_summary(
 ) -> dict[str, Any]:
     """`started` is the `time.perf_counter()` at which the job began."""
     libraries = {name: version(name) for name in ("jax", "numpyro", "numpy", "arviz", "soundfile")}
+    if settings.get("model") and not evidence:
+        warnings = [*warnings, "Nothing had to be fitted, so the edited model was not run."]
     fit_warnings = (warning for each in evidence for warning in each.warnings)
     return {
         "format_version": FORMAT_VERSION,

@@ -16,6 +16,7 @@ from numpyro.handlers import condition
 import audiobayes
 from audiobayes import samples
 from audiobayes.experiments import cases
+from audiobayes.experiments.array_scenes import ARRAYS, simulate
 from audiobayes.experiments.edits import (
     log_normal,
     scaled_rate,
@@ -26,7 +27,7 @@ from audiobayes.experiments.edits import (
 )
 from audiobayes.experiments.measuring import print_table
 from audiobayes.inference.scope import Model
-from audiobayes.models import gamma_mrf, ringing_drums, robust_nmf
+from audiobayes.models import gamma_mrf, harmonic_peaks, ringing_drums, robust_nmf, spatial_sources
 from audiobayes.models.gamma_field import GammaField
 
 SAMPLES = 10 * samples.RATE
@@ -102,7 +103,52 @@ def _enhance() -> Trial:
     return Trial(run, lambda result: samples.snr_db(scene.truth[0], result.voice), edits)
 
 
-TRIALS = {"denoise": _denoise, "hpss": _hpss, "enhance": _enhance}
+def _separate() -> Trial:
+    model, places = spatial_sources.spatial_sources, [(40.0, 0.0), (130.0, 0.0)]
+    scene, other = (simulate(ARRAYS["flat"], places, seconds) for seconds in (10, 5))
+    run = partial(audiobayes.separate, rate=scene.rate, mics=scene.mics, sources=2)
+    edits = _gamma_edits(model, "h", axis=2) | {
+        "likelihood": with_law(model, "power", lambda law: dist.Weibull(law.mean, 0.8)),
+        "condition": _learned(model, run(other.mix), "Q"),
+    }
+    return Trial(partial(run, scene.mix), lambda r: samples.snr_db(scene.sources, r.sources), edits)
+
+
+def _pitch() -> Trial:
+    """Its score is the mean number of pitches in a frame."""
+    model, guitar = harmonic_peaks.harmonic_peaks, np.resize(samples.load("guitar"), SAMPLES)
+
+    def dearer(law: Any, scale: Any = 0.2) -> dist.Distribution:
+        return dist.Categorical(logits=law.logits.at[..., 1:].add(jnp.log(scale)))
+
+    def ordinal(law: Any) -> dist.Distribution:
+        return dist.BetaBinomial(0.1, 2.0, law.logits.shape[-1] - 1).expand(law.batch_shape)
+
+    def untempered(law: Any) -> dist.Distribution:
+        return dist.Unit(20 * jnp.arcsinh(law.log_factor / 10))
+
+    def hushed(data: Any) -> None:
+        condition(model, {"state": jnp.zeros(data.usable.shape, int)})(data)
+
+    edits = {
+        "hyperparameter": with_law(model, "state", dearer),
+        "prior family": with_law(model, "state", ordinal),
+        "hyperprior": with_hyperprior(model, "state", dearer),
+        "factor": with_factor(model, "state", lambda x: -(jnp.diff((x > 0).sum(1)) ** 2) / 2),
+        "likelihood": with_law(model, "peaks", untempered),
+        "condition": hushed,
+    }
+    run = partial(audiobayes.pitch, guitar, samples.RATE)
+    return Trial(run, lambda result: np.mean([len(f) for f in result.frequencies]), edits)
+
+
+TRIALS = {
+    "denoise": _denoise,
+    "hpss": _hpss,
+    "enhance": _enhance,
+    "separate": _separate,
+    "pitch": _pitch,
+}
 
 
 def _rows(job: str) -> Iterator[list[str]]:
@@ -125,7 +171,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", nargs="+", choices=TRIALS, default=list(TRIALS))
     rows = (row for job in parser.parse_args().jobs for row in _rows(job))
-    print_table("Edits", ["job", "edit", "sites", "SNR or F", "seconds, with compiling"], rows)
+    print_table(
+        "Edits", ["job", "edit", "sites", "SNR, or pitches", "seconds, with compiling"], rows
+    )
 
 
 if __name__ == "__main__":

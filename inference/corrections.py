@@ -12,8 +12,8 @@ from audiobayes.inference import variates
 from audiobayes.inference.scope import Scope, Values, change
 from audiobayes.inference.updates import Conditional, Update
 
-#: The most rows of a discrete site that one step tries to change. Each costs a log density.
-_MOST_ROWS = 64
+#: Rows of a discrete site are tried in batches of this many, up to this many in a sweep.
+_BATCH, _MOST_ROWS = 34, 544
 
 
 def _like_gamma(prior: dist.Distribution) -> dist.Distribution:
@@ -93,37 +93,47 @@ class _RowCorrected(Conditional):
         return jax.random.choice(key, support, current.shape).astype(current.dtype)
 
     def move(self, key: Array, current: Array) -> Array:
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 3)
         count = current.size if self.base is None else len(current)
-        mine, others = current.reshape(count, -1), self._others(keys[0], current).reshape(count, -1)
-        rows = jax.random.permutation(keys[1], count)[:_MOST_ROWS]
-        support = self.scope.prior(self.site).support
+        size = min(count, _BATCH)
+        batches = min(count, _MOST_ROWS) // size
+        rows = jax.random.permutation(keys[0], count)[: batches * size].reshape(batches, size)
+        others = self._others(keys[1], current).reshape(count, -1)
+
+        def batch(mine: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+            return self._switch(*turn, mine, others), None
+
+        turns = jax.random.split(keys[2], batches), rows
+        return jax.lax.scan(batch, current.reshape(count, -1), turns)[0].reshape(current.shape)
+
+    def _switch(self, key: Array, rows: Array, mine: Array, others: Array) -> Array:
+        keys, support = jax.random.split(key, 3), self.scope.prior(self.site).support
+
+        def mixed(switched: Array) -> Array:
+            return mine.at[rows].set(jnp.where(switched[:, None], others[rows], mine[rows]))
 
         def terms(switched: Array) -> Values:
-            chosen = jnp.where(switched[:, None], others[rows], mine[rows])
-            value = mine.at[rows].set(chosen).reshape(current.shape)
+            value = mixed(switched).reshape(self.event_shape)
             extra = {"support": jnp.where(support(value), 0.0, -jnp.inf)}
             if self.base is not None:
                 extra["base"] = -self.base.log_prob(value)
             return self._terms(value) | extra
 
         # Rows that interact strongly can switch only a few at a time.
-        boldness = jnp.fmin(len(rows) ** jax.random.uniform(keys[2], minval=-1, maxval=1), 1)
+        boldness = 0.95 * jnp.fmin(len(rows) ** jax.random.uniform(keys[0], minval=-1, maxval=1), 1)
 
         def chances(switched: Array) -> Array:
             here, flips = terms(switched), switched ^ jnp.eye(len(rows), dtype=bool)
             gains = jax.vmap(lambda flip: change(terms(flip), here))(flips)
-            return 0.9 * boldness * jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
+            return boldness * jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
 
         none = jnp.zeros(len(rows), bool)
         forward = chances(none)
-        switched = jax.random.bernoulli(keys[3], forward)
+        switched = jax.random.bernoulli(keys[1], forward)
         backward = chances(switched)
         hastings = jnp.log(jnp.where(switched, backward / forward, (1 - backward) / (1 - forward)))
         ratio = change(terms(switched), terms(none)) + hastings.sum()
-        switched &= jnp.log(jax.random.uniform(keys[4])) < ratio
-        chosen = jnp.where(switched[:, None], others[rows], mine[rows])
-        return mine.at[rows].set(chosen).reshape(current.shape)
+        return mixed(switched & (jnp.log(jax.random.uniform(keys[2])) < ratio))
 
 
 def row_corrected(site: str, update: Update | None) -> Update:

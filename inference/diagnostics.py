@@ -3,7 +3,10 @@
 The only module that imports ArviZ, and only when called: the import takes seconds.
 """
 
+import tempfile
 import warnings
+from os import environ
+from unittest.mock import patch
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
@@ -25,7 +28,14 @@ _SETTLED = 0.025
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor
-        import arviz
+        try:
+            import arviz
+        except OSError:  # and notes in the user's cache that it has, even if that is read-only
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch.dict(environ, HOME=folder, XDG_CACHE_HOME=folder),
+            ):
+                import arviz
     return arviz
 
 

@@ -94,12 +94,13 @@ class NoteSets(Conditional):
         )
         alone = logs[..., 1:] - logs[..., :1] + self.temper * self.unseen
         self.tables = _Tables(alone, self.peak, self.claims)
-        super().__init__(event_shape=scope["state"].shape, validate_args=False)
+        super().__init__(scope["state"].shape[:1], scope["state"].shape[1:], validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
+        """Frame by frame."""
         crowding = -1e3 * jnp.maximum((value > 0).sum(1) - MOST_NOTES, 0)
         frames = self.temper * evidence(value, self.peak, self.unseen, self.claims) + crowding
-        return frames.sum() + self.prior.log_prob(value).sum()
+        return frames + self.prior.log_prob(value).sum(1)
 
     def move(self, key: Array | None, current: Array) -> Array:
         keys = None if key is None else jax.random.split(key, len(current))

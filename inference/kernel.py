@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 from numpyro.infer.mcmc import MCMCKernel
 
 from audiobayes.inference import hamiltonian, variates
@@ -30,7 +31,7 @@ class KernelState(NamedTuple):
     tuning: hamiltonian.Tuning | None = None
 
 
-CHAIN_AXES: Any = KernelState(*[0] * 6, None, None, 0)  # type: ignore[call-arg, arg-type]
+_CHAIN_AXES: Any = KernelState(*[0] * 6, None, None, 0)  # type: ignore[call-arg, arg-type]
 
 
 class BlockKernel(MCMCKernel):
@@ -81,7 +82,7 @@ class BlockKernel(MCMCKernel):
             )
 
         if _is_batch(rng_key):
-            return jax.vmap(start, out_axes=CHAIN_AXES)(rng_key, init_params or {})
+            return jax.vmap(start, out_axes=_CHAIN_AXES)(rng_key, init_params or {})
         return start(rng_key, init_params or {})
 
     def sample(
@@ -89,7 +90,7 @@ class BlockKernel(MCMCKernel):
     ) -> KernelState:
         sweep = partial(self._sweep, args=model_args)
         if _is_batch(state.rng_key):
-            return jax.vmap(sweep, in_axes=(CHAIN_AXES,), out_axes=CHAIN_AXES)(state)
+            return jax.vmap(sweep, in_axes=(_CHAIN_AXES,), out_axes=_CHAIN_AXES)(state)
         return sweep(state)
 
     def _sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
@@ -183,29 +184,40 @@ def begin(
         return BlockKernel(plan).init(keys, warmup, starts, args, {})
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 4))
 def advance(
-    plan: Plan, sweeps: int, args: tuple[Any, ...], state: KernelState
+    plan: Plan,
+    sweeps: int,
+    args: tuple[Any, ...],
+    state: KernelState,
+    devices: tuple[Any, ...] = (),
 ) -> tuple[KernelState, Values]:
     """The chains after more sweeps, and their (chains, sweeps, ...) traces, warm-up included.
 
-    New data of the same shapes reuses the compiled program.
+    They are spread over as many of `devices` as divides their number. On each they run in turn,
+    not vectorised, so that every chain ends its own loops and memory holds one at a time.
     """
 
-    def chain(state: KernelState) -> tuple[KernelState, Values]:
+    def run(args: tuple[Any, ...], counts: dict[str, Any], chains: KernelState) -> Any:
         def sweep(state: KernelState, _: None) -> tuple[KernelState, Values]:
             state = BlockKernel(plan).sample(state, args, {})
             return state, state.traced
 
-        return lax.scan(sweep, state, length=sweeps)
+        def chain(own: KernelState) -> tuple[KernelState, Values]:
+            last, traces = lax.scan(sweep, own._replace(**counts), length=sweeps)
+            return last._replace(**dict.fromkeys(counts)), traces  # type: ignore[arg-type]
 
-    def in_turn(own: KernelState) -> tuple[KernelState, Values]:
-        last, traces = chain(own._replace(sweep=state.sweep, warmup=state.warmup))
-        return last._replace(sweep=None, warmup=None), traces  # type: ignore[arg-type]
+        return lax.map(chain, chains)
 
-    # In turn, not vectorised: each chain then stops its own loops, and holds less memory.
+    used = max(n for n in range(1, len(devices or [0]) + 1) if len(state.rng_key) % n == 0)
+    spread: Any = run
+    if used > 1:
+        mesh, split = Mesh(devices[:used], ("chain",)), PartitionSpec("chain")
+        specs = PartitionSpec(), PartitionSpec(), split
+        spread = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    counts = {"sweep": state.sweep, "warmup": state.warmup}
     with jax.default_matmul_precision("highest"):
-        last, traces = lax.map(in_turn, state._replace(sweep=None, warmup=None))  # type: ignore[arg-type]
+        last, traces = spread(args, counts, state._replace(**dict.fromkeys(counts)))  # type: ignore[arg-type]
     return last._replace(sweep=state.sweep + sweeps, warmup=state.warmup), traces
 
 

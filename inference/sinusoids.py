@@ -106,7 +106,7 @@ class Amplitudes(dist.Distribution):
         return solve(self.dictionary, self.gate**2 * self.prior, self.gamma, y)
 
     def _draw(self, key: Array) -> Array:
-        """u0 - v m Zᴴ C⁻¹ (Z m u0 + n0) has the right covariance, for u0 and n0 from their priors."""
+        """u0 - v m Zᴴ C⁻¹ (Z m u0 + n0) has the right covariance, for prior draws u0 and n0."""
         keys, shape = jax.random.split(key), (len(self.loc), self.dictionary.samples, 2)
         free = as_complex(jax.random.normal(keys[0], self.loc.shape)) * jnp.sqrt(self.prior / 2)
         noise = as_complex(jax.random.normal(keys[1], shape)) * lax.rsqrt(2 * self.gamma[:, None])

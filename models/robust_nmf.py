@@ -7,12 +7,15 @@ changes with time. Magnitudes are taken as Poisson counts, and phase is unused.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-PAPER_BASES, DEFAULT_BASES = 20, 8
+PAPER_BASES = 20
+DEFAULT_BASES = 8
 VOICE_SHAPE = 0.7
 
 
@@ -26,6 +29,15 @@ class Magnitudes(NamedTuple):
     live_bins: Array
     #: For the sampler only: the flat index into `counts` of each whole count, padded with -1.
     tokens: Array
+
+    @classmethod
+    def of(cls, counts: ArrayLike) -> "Magnitudes":
+        """Any whole counts of shape (microphones, bins, frames), all of them observed."""
+        whole = np.asarray(counts, int)
+        microphones, bins, frames = whole.shape
+        ones = (jnp.ones(shape) for shape in ((microphones, bins), (microphones, frames), bins))
+        tokens = np.repeat(np.arange(whole.size), whole.ravel())
+        return cls(jnp.asarray(whole, float), *ones, jnp.asarray(tokens))  # type: ignore[call-arg]
 
 
 class Jeffreys(dist.Distribution):

@@ -27,9 +27,9 @@ tr + tr { border-top: 1px solid #e4e4e4 }
 #verdict.good { border-color: #1b7f3b; background: #ecf8ef }
 """
 _HEADLINES = {
-    True: "The fit converged.",
-    False: "The fit has not converged.",
-    None: "This run cannot tell whether the fit converged.",
+    True: "The result is stable.",
+    False: "The result may still change.",
+    None: "This run cannot tell whether the result is stable.",
 }
 
 

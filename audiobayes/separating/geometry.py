@@ -73,9 +73,12 @@ class Geometry:
     @property
     def ambiguity(self) -> str | None:
         if self.dimensions == 1:
-            return "A line of microphones hears only the angle to its axis, so each source may lie at its mirror direction, or anywhere else round the line."
+            return (
+                "A line of microphones hears only the angle to its axis, so each source may lie at "
+                "its mirror direction, or anywhere else round the line."
+            )
         if self.dimensions == 2:
-            return "A flat array cannot tell its two sides apart, so each source may lie at its mirror direction."
+            return "A flat array cannot tell a direction from its mirror image on the other side."
         return None
 
     @cached_property
@@ -111,5 +114,5 @@ def matrix_power(matrices: np.ndarray, power: float, least: float = 0.0) -> np.n
 
 
 def diffuse_field(hertz: np.ndarray, spacings: np.ndarray, power: float = 1.0) -> np.ndarray:
-    """A power of the (bins, M, M) coherence of sound from everywhere, with a little sensor noise."""
+    """A power of the (bins, M, M) coherence of sound from everywhere, with sensor noise."""
     return matrix_power(np.sinc(2 * hertz[:, None, None] * spacings), power, least=0.03)

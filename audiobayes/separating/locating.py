@@ -22,7 +22,7 @@ _ALIKE = 0.8
 
 @dataclass(frozen=True)
 class Onsets:
-    """Cells of a recording, weighted by how much their power rises: those hold more direct sound."""
+    """Cells of a recording, weighted by how much their power rises, as direct sound does."""
 
     hertz: np.ndarray
     #: (bins, microphones, frames) and (bins, frames)
@@ -144,7 +144,7 @@ def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
     A source has moments to itself. An echo comes only along with its louder source.
     """
     size, matches = onsets.x.shape[1], beams.matches(beams.of_cells(onsets), delays)
-    # The log odds of a cell under a mix of the direction and the flat class, against the flat alone.
+    # A cell's log odds under a mix of the direction and the flat class, against the flat alone.
     odds = np.log(0.5 + 0.5 * (1 - _SHARPNESS) * (1 - _SHARPNESS * matches) ** -size)
     frames = (onsets.weights[:, None] * odds).sum(0)
     shapes = beams.of_delays(delays)

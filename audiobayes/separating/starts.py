@@ -101,7 +101,7 @@ def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
 @jax.jit
 @_exactly
 def without_echoes(data: ArraySpectra, values: Values) -> Array:
-    """x, less what earlier frames predict of each output: weighted prediction error, with a ridge."""
+    """x, less what earlier frames predict of each output: weighted prediction error."""
     size = data.x.shape[2]
     weights = data.live / Scope.of(spatial_sources, (data,), values)["variance"]
 

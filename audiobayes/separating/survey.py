@@ -32,7 +32,7 @@ class Survey:
 
 
 def excerpts(recording: Recording) -> np.ndarray | None:
-    """The loudest second from each of many equal parts of what sounds, levelled. None if too little does."""
+    """The loudest second of each of many equal parts of what sounds. None if too little does."""
     length = round(_EXCERPT_SECONDS * recording.rate)
     spans = [
         (at, min(at + length, recording.samples)) for at in range(0, recording.samples, length)

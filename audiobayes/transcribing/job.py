@@ -56,7 +56,7 @@ def pitch(
     Args:
         audio: (samples,) or (channels, samples), at any level.
         rate: the sample rate in Hz.
-        min_pitch, max_pitch: the fundamentals to report, in Hz or as names; "E1" to "D7" by default.
+        min_pitch, max_pitch: the fundamentals to report, in Hz or by name; "E1" to "D7" by default.
         max_voices: the most pitches to report in a frame, up to 8.
         min_note: the shortest note, in seconds; 0.06 by default.
         threshold: the probability above which a pitch is reported; 0.4 by default.

@@ -16,7 +16,7 @@ _STEP_COST = 0.05
 _STRIKE = 4.0
 #: In seconds: the longest gap within a note, and the shortest time between two strikes.
 _GAP, _QUICKEST = 0.1, 0.07
-#: A note's log odds above the threshold, summed over its seconds, must reach this. Noise gives less.
+#: A note's log odds above the threshold, summed over its seconds, must reach this. Noise's don't.
 _PROOF = 0.2
 #: A pitch is first reported about this many seconds after its attack.
 _LATE = 0.02

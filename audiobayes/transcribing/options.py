@@ -62,7 +62,8 @@ def _limit(name: str, value: Any, outwards: int) -> float:
     )
     if not _LOWEST_HZ <= hertz <= _HIGHEST_HZ:
         raise AudioBayesError(
-            f"{name} cannot be {value!r}. Give {_LOWEST_HZ} to {_HIGHEST_HZ} Hz, or a note such as F#3."
+            f"{name} cannot be {value!r}. "
+            f"Give {_LOWEST_HZ} to {_HIGHEST_HZ} Hz, or a note such as F#3."
         )
     return key + outwards / 2 if key is not None else float(to_keys(hertz))
 

@@ -42,6 +42,6 @@ def _messages(evidence: np.ndarray, back: np.ndarray, switch: float) -> np.ndarr
 
 
 def smoothed(evidence: np.ndarray, back: np.ndarray, switch: float) -> np.ndarray:
-    """Log odds from a forward-backward pass along each track. Each change of state costs `switch`."""
+    """Log odds from a forward-backward pass along each track. Each change costs `switch`."""
     later = _messages(evidence[::-1], _ahead(back)[::-1], switch)[::-1]
     return evidence + _messages(evidence, back, switch) + later
