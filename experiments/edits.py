@@ -19,6 +19,8 @@ def _changed(law: dist.Distribution, change: Change) -> dist.Distribution:
         return _changed(law.base_dist, change).mask(law._mask)
     if isinstance(law, dist.ExpandedDistribution):
         return _changed(law.base_dist, change).expand(law.batch_shape)
+    if isinstance(law, dist.Independent):
+        return _changed(law.base_dist, change).to_event(law.reinterpreted_batch_ndims)
     return change(law)
 
 

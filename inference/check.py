@@ -1,5 +1,6 @@
 """Compare hand-written updates with the declared model's log density."""
 
+import gc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -73,6 +74,20 @@ def slope_errors(
 
 
 def _worst(
+    model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
+) -> dict[str, float]:
+    try:
+        return _in_float64(model, compare, args, values, seed)
+    except (TypeError, ValueError):
+        # JAX remembers a model's NumPy constants as float32 while any trace of it is cached.
+        jax.clear_caches()
+        gc.collect()
+        return _in_float64(model, compare, args, values, seed)
+    finally:
+        gc.collect()
+
+
+def _in_float64(
     model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
 ) -> dict[str, float]:
     def widen(leaf: Any) -> Any:

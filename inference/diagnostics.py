@@ -5,11 +5,11 @@ The only module that imports ArviZ, and only when called: the import takes secon
 
 import tempfile
 import warnings
-from os import environ
-from unittest.mock import patch
 from collections.abc import Mapping, Sequence
+from os import environ
 from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 

@@ -104,11 +104,11 @@ def _group_updates(group: str, mixed: bool) -> list[Update]:
 @cache
 def recipe(model: Model) -> Recipe:
     """The paper has no variational method, so that is left to the engine's SVI."""
-    mixed = model is not models.laplace
+    mixed = getattr(model, "func", model) is not models.laplace
     updates = *_group_updates("r", mixed), *_group_updates("h", mixed)
     block = Block((*updates, Update("tau", _precision_given_rest)))
     return Recipe(
-        f"group sparse NMF, {model.__name__}",
+        f"group sparse NMF, {getattr(model, '__name__', model)}",
         Scheme(model, (), point_objective, _rhythmic_share),
         Sampler((block,), traced=_traced, averaged=_averaged),
         positive_points,

@@ -89,9 +89,11 @@ class NoteSets(Conditional):
     def __init__(self, scope: Scope) -> None:
         self.prior, self.temper = scope.prior("state"), scope.sites["peaks"]["scale"] or 1.0
         self.peak, self.unseen, self.claims = scope.args[0].peak, scope["unseen"], scope["claims"]
-        logs = jnp.broadcast_to(
-            self.prior.logits, (*scope["state"].shape, self.unseen.shape[2] + 1)
-        )
+        states = jnp.arange(self.unseen.shape[2] + 1)
+        logs = getattr(self.prior, "logits", None)
+        if logs is None:
+            logs = jnp.moveaxis(self.prior.log_prob(states[:, None, None]), 0, -1)
+        logs = jnp.broadcast_to(logs, (*scope["state"].shape, len(states)))
         alone = logs[..., 1:] - logs[..., :1] + self.temper * self.unseen
         self.tables = _Tables(alone, self.peak, self.claims)
         super().__init__(scope["state"].shape[:1], scope["state"].shape[1:], validate_args=False)
@@ -136,7 +138,8 @@ def _traced(scope: Scope) -> Values:
 
 
 def _averaged(scope: Scope) -> Values:
-    return {"chance": NoteSets(scope).chances(scope["state"])}
+    """`chance` has far less Monte Carlo error than `on`, but holds only if the update is exact."""
+    return {"chance": NoteSets(scope).chances(scope["state"]), "on": 1.0 * (scope["state"] > 0)}
 
 
 def _level_errors(key: Array, scope: Scope) -> Array:
@@ -162,6 +165,6 @@ RECIPE = Recipe(
     start_iterations=0,
     warmup_share=0.2,
     method="map",
-    output="chance",
+    output="on",
     residuals=_level_errors,
 )

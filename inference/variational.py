@@ -182,18 +182,23 @@ def _iterate(
     return state, jax.tree.map(lambda curve: curve[measured], curves)
 
 
-def as_guide(factors: Laws) -> Model:
+def as_guide(factors: Laws, model: Model | None = None) -> Model:
     """The factors as a guide for `SVI`, `Trace_ELBO` or `Predictive`, beside the same model.
 
     Each argument of a factor is a `numpyro.param` named SITE_ARGUMENT, which `SVI` goes on to fit.
+    Its events match those of `model`; without one, each site is a single event.
     """
 
     def guide(*args: Any) -> None:
+        with numpyro.handlers.block():
+            centres = {name: centre(law) for name, law in factors.items()}
+            sites = Scope.of(model, args, centres).sites if model else {}
         for name, law in factors.items():
             learned = {
                 key: numpyro.param(f"{name}_{key}", value, constraint=law.arg_constraints[key])
                 for key, value in law.get_args().items()
             }
-            numpyro.sample(name, type(law)(**learned).to_event())
+            more = sites[name]["fn"].event_dim - law.event_dim if model else None
+            numpyro.sample(name, type(law)(**learned).to_event(more))
 
     return guide

@@ -37,12 +37,12 @@ def _weights(group: str, count: tuple[int, ...], frames: int, mixed: bool) -> Ar
     return numpyro.sample(f"S_{group}", dist.Exponential(rate).expand([*count, frames]))
 
 
-def _two_groups(data: Segments, mixed: bool) -> None:
+def _two_groups(data: Segments, shared_bases: int, own_bases: int, mixed: bool) -> None:
     segments, bins, frames = data.magnitudes.shape
-    shared = _bases("r", (SHARED_BASES,), bins)
-    own = _bases("h", (OWN_BASES, segments), bins)
-    beats = _weights("r", (SHARED_BASES, segments), frames, mixed)
-    notes = _weights("h", (OWN_BASES, segments), frames, mixed)
+    shared = _bases("r", (shared_bases,), bins)
+    own = _bases("h", (own_bases, segments), bins)
+    beats = _weights("r", (shared_bases, segments), frames, mixed)
+    notes = _weights("h", (own_bases, segments), frames, mixed)
     rhythmic = numpyro.deterministic("rhythmic", shared.T @ beats.swapaxes(0, 1))
     harmonic = numpyro.deterministic("harmonic", jnp.einsum("dln,dlm->lnm", own, notes))
     tau = numpyro.sample("tau", dist.Gamma(1.0, 1e-6).expand([segments, bins]))
@@ -50,11 +50,13 @@ def _two_groups(data: Segments, mixed: bool) -> None:
     numpyro.sample("magnitudes", law.mask(data.live[:, None]), obs=data.magnitudes)
 
 
-def scale_mixture(data: Segments) -> None:
+def scale_mixture(
+    data: Segments, shared_bases: int = SHARED_BASES, own_bases: int = OWN_BASES
+) -> None:
     """BGS-NMF with the Laplacian scale mixture (LSM): the rates' own priors are learned."""
-    _two_groups(data, mixed=True)
+    _two_groups(data, shared_bases, own_bases, mixed=True)
 
 
-def laplace(data: Segments) -> None:
+def laplace(data: Segments, shared_bases: int = SHARED_BASES, own_bases: int = OWN_BASES) -> None:
     """BGS-NMF with Laplace weights: the rates' priors are fixed."""
-    _two_groups(data, mixed=False)
+    _two_groups(data, shared_bases, own_bases, mixed=False)

@@ -78,7 +78,9 @@ def _harmonics(data: Frames, clustered: bool) -> None:
     gamma = numpyro.sample("gamma", dist.Gamma(1e-6, 1e-6).expand([frames]))
     alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1e-6).expand([frames, pitches]))
     spread = (2 * alpha[..., None, None]) ** -0.5
-    u = numpyro.sample("u", dist.Normal(0.0, spread).expand([frames, pitches, harmonics, 2]))
+    u = numpyro.sample(
+        "u", dist.Normal(0.0, spread).expand([frames, pitches, harmonics, 2]).to_event(3)
+    )
     if clustered:
         # Neighbours are each other's parents, so the published terms are no joint distribution.
         # Their product is declared as a factor, with each Beta-distributed chance summed out.

@@ -1,4 +1,11 @@
 import os
+from importlib.metadata import version
+
+# The tests spend most of their time compiling, and these flags halve that.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1" + (
+    " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+)
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import pytest
@@ -8,9 +15,14 @@ from audiobayes import samples
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the command's compiled programs out of the user's own cache."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """All test processes share their compiled programs, and keep them out of the user's cache."""
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    from audiobayes.compilation import use_disk_cache
+
+    use_disk_cache()
 
 
 @pytest.fixture(scope="session")

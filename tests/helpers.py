@@ -1,9 +1,13 @@
 """Checks that several test files share."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import jax
 import numpy as np
+
+from audiobayes.inference.kernel import BlockKernel
+from audiobayes.inference.plan import make_plan
 
 #: A z-score beyond this is a failure. Among 100 honest scores, one passes it once in 1500 seeds.
 Z_LIMIT = 4.5
@@ -30,3 +34,38 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def geweke(small, sampler=None, chains=2000, rounds=8):
+    """Alternating fresh data with a sweep must leave the prior as it is. Gives the largest z."""
+    sampler = replace(
+        sampler or small.sampler, traced=small.traced_sampler.traced, averaged=lambda at: {}
+    )
+    kernel = BlockKernel(make_plan(small.model, sampler, small.args, check=False))
+
+    def turn(values, key):
+        data_key, sweep_key = jax.random.split(key)
+        args = small.simulate(data_key, values)[1]
+        state = kernel.init(sweep_key, 0, values, args, {})
+        after = kernel.sample(state, args, {})
+        return after.values, (state.traced["features"], after.traced["features"])
+
+    def chain(key):
+        keys = jax.random.split(key, rounds + 1)
+        before, after = jax.lax.scan(turn, small.simulate(keys[0])[0], keys[1:])[1]
+        return before[0], after[-1]
+
+    first, last = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains))
+    centre = np.mean(first, axis=0)
+    return largest_z(*(np.c_[each, (each - centre) ** 2] for each in (first, last)))
+
+
+def tone(hertz, seconds=1.0, harmonics=(1, 2, 3, 4), fall=1.0, rate=16000):
+    """`hertz` may change from sample to sample."""
+    turns = np.cumsum(np.broadcast_to(hertz, round(seconds * rate))) / rate
+    audible = [h for h in harmonics if h * np.max(hertz) < rate / 2]
+    return 0.2 * sum(np.sin(2 * np.pi * h * turns) / h**fall for h in audible)
+
+
+def methods_of(result):
+    return {line["site"]: line["method"] for line in result.summary["plan"]}

@@ -126,8 +126,12 @@ def read_positions(path: Path) -> np.ndarray:
     above, filled = rows[: listed[0][0] - 1], dict(listed)
     header = next((row for row in reversed(above) if _axis_columns(row)), [])
     columns = _axis_columns(header) or _unnamed_columns(list(filled.values()), path)
-    for number, row in enumerate(rows[len(above) : listed[-1][0] + 1], len(above) + 1):
-        if any(map(_number, row)) and not lines[number - 1].lstrip().startswith("#"):
+    for number, row in enumerate(rows[len(above) :], len(above) + 1):
+        if (
+            (header or number < listed[-1][0])
+            and any(map(_number, row))
+            and not lines[number - 1].lstrip().startswith("#")
+        ):
             filled[number] = row  # so that a broken row is reported, and not skipped
     usual = next(filter(None, (_stated_unit(cell) for row in above[::-1] for cell in row)), 1.0)
     positions = np.zeros((len(filled), 3))

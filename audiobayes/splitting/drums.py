@@ -19,6 +19,7 @@ from audiobayes.transforms import STFT, HannSTFT
 _HOP_SECONDS = 0.0234
 #: In frames: a segment, the gap between the knots of a note's gain, and their reach at the start.
 _SEGMENT, _KNOT_GAP, _FIRST_REACH = 128, 4, 32
+CHUNK_SEGMENTS = 2, 4, 6, 8
 _START = Run("default", "map", 1, RECIPE.start_iterations, 0)
 #: The weights of the cues in the log of the tonality, and in the log odds of the mask.
 _TONALITY_CUES = np.array([0.22, -0.36, 0.22, 0.21, 0.42, 0.18], np.float32)
@@ -31,7 +32,7 @@ class RingingDrums(Preset):
     def __init__(self, rate: int) -> None:
         hop = STFT.lasting(_HOP_SECONDS, rate).hop
         self.transform = HannSTFT(hop, 4 * hop)
-        self.chunking = Chunking(hop, tuple(_SEGMENT * n for n in (2, 4, 6, 8)), _SEGMENT)
+        self.chunking = Chunking(hop, tuple(_SEGMENT * n for n in CHUNK_SEGMENTS), _SEGMENT)
         self.widths = cues.band_widths(2 * hop + 1)
         self.hertz = cues.pool(self.transform.frequencies(rate), self.widths) / self.widths
         knots = np.arange(_SEGMENT // _KNOT_GAP + 1)

@@ -87,7 +87,12 @@ class PeakListener(Listener):
             return None
         data = peaks.find_peaks(found, self._reference(), *self.range, self.chunking.padded(frames))
         start = {"state": np.zeros(data.pitches.shape, np.int32)}
-        chance = fit(Setup(harmonic_peaks.RECIPE, (data,), start)).mean["chance"]
+        fitted = fit(Setup(harmonic_peaks.RECIPE, (data,), start))
+        exact = any(
+            line.site == "state" and line.method in ("Gibbs", "MAP")
+            for line in fitted.evidence.plan
+        )
+        chance = fitted.mean["chance" if exact else "on"]
         strength = data.usable * np.maximum(chance, 1e-30)
         keys, strength = _strongest(to_keys(data.pitches[:frames]), strength[:frames])
         level, rise = peaks.loudness(found, to_hertz(keys))
