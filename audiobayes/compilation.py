@@ -56,7 +56,7 @@ def call_remembered(name: str, function: Callable[..., Any], *args: Any) -> Any:
     if not _trace_folders:
         return function(*args)
     leaves, tree = jax.tree.flatten(args)
-    kinds = [(np.shape(leaf), np.result_type(leaf).name) for leaf in leaves]
+    kinds = [(np.shape(leaf), jax.numpy.result_type(leaf).name) for leaf in leaves]
     identity = (
         _source_digest(),
         name,

@@ -74,7 +74,7 @@ def _understated_wav(stream: BinaryIO, file: soundfile.SoundFile) -> Mend | None
 
 
 def _untagged_mp3(stream: BinaryIO) -> Mend | None:
-    """Without a Xing frame, the length is guessed from the first bitrate. This one overstates it."""
+    """Without a Xing frame, the first bitrate sets the length. The added one overstates it."""
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     tag, start = stream.read(10), 0

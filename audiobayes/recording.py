@@ -71,7 +71,8 @@ def _check_layout(name: str, rate: Any, channels: int, samples: int = 0) -> None
         )
     if samples > MOST_HOURS * 3600 * rate:
         raise AudioBayesError(
-            f"{name} claims to last {samples / rate / 3600:.0f} hours, and the limit is {MOST_HOURS}. "
+            f"{name} claims to last {samples / rate / 3600:.0f} hours, "
+            f"and the limit is {MOST_HOURS}. "
             "Split it; or, if its header is damaged, export it again."
         )
 

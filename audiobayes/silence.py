@@ -30,8 +30,9 @@ def levelled(audio: np.ndarray, rate: int) -> Sound | None:
     if not peak:
         return None
     audio, sounding = audio / peak, sounding_samples(audio, rate)
-    # An offset would leak into the low bins and hide them.
-    audio -= sounding * (audio.sum(axis=1, keepdims=True) / sounding.sum())
+    # An offset would leak into the low bins and hide them. Clicks in silence are no offset.
+    if sounding.mean() > 0.01:
+        audio -= sounding * (audio.sum(axis=1, keepdims=True) / sounding.sum())
     level = np.sqrt(np.vdot(audio, audio) / len(audio) / sounding.sum())
     if level < 1e-12:
         return None

@@ -14,15 +14,18 @@ from numpyro import handlers
 
 from audiobayes.experiments.edits import with_law
 from audiobayes.inference import (
+    gamma_mrf,
     group_sparse_nmf,
     harmonic_sbl,
     ringing_drums,
     robust_nmf,
     spatial_nmf,
+    variates,
 )
 from audiobayes.inference.plan import prototype
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Sampler
+from audiobayes.models import gamma_mrf as field_models
 from audiobayes.models import group_sparse_nmf as group_models
 from audiobayes.models import harmonic_sbl as harmonic_models
 from audiobayes.models import robust_nmf as robust_models
@@ -96,8 +99,8 @@ def robust() -> Small:
 
 def group_sparse() -> Small:
     shape, rate = dist.Gamma(6.0, 4.0), dist.Gamma(8.0, 2.0)
-    laws = {f"{name}_{group}": law for group in "rh" for name, law in
-            {"alpha": shape, "beta": rate, "gamma": dist.Gamma(16.0, 2.0), "delta": rate}.items()}  # fmt: skip
+    parents = {"alpha": shape, "beta": rate, "gamma": dist.Gamma(16.0, 2.0), "delta": rate}
+    laws = {f"{name}_{group}": law for group in "rh" for name, law in parents.items()}
     stock = partial(group_models.scale_mixture, shared_bases=2, own_bases=2)
     live = jnp.array([[True, True, True], [True, True, False]])
 
@@ -226,3 +229,62 @@ def array_spectra(sources: int) -> tuple[ArraySpectra]:
         as_pairs(root @ adjoint(root) / 4 + np.eye(2) / 5),
     )
     return (ArraySpectra(*(jnp.asarray(each, float) for each in arrays)),)
+
+
+def gamma_field() -> Small:
+    """The default of `denoise`. Its fields have no direct draw, so they are drawn by rejection."""
+    model, frames, bins = field_models.anchored_varying, 2, 2
+    beliefs = field_models.Beliefs(
+        couplings=jnp.ones((2, 2)),
+        pull=jnp.full(bins, 3.0),
+        rest=jnp.ones(bins),
+        spectrum_coupling=jnp.full(bins - 1, 2.0),
+        spectrum_frames=jnp.full(bins, 3.0),
+        spectrum_power=jnp.ones(bins),
+        level_coupling=jnp.full((1, 1), 2.0),
+        bands=jnp.ones((1, bins)),
+    )
+
+    def holding(power: Array) -> tuple[Any, ...]:
+        return field_models.Spectrogram(
+            power, jnp.ones(frames, bool), jnp.ones(bins, bool), 2
+        ), beliefs
+
+    def draw_prior(key: Array) -> Values:
+        """A prior is its anchors times its neighbours' potentials, which peak when flat."""
+        scope, values = Scope.of(model, args, flat), {}
+        for (site, level), own in zip(flat.items(), jax.random.split(key, 3), strict=True):
+            prior, (draw_key, accept_key) = scope.prior(site), jax.random.split(own)
+            anchor = dist.InverseGamma(prior.anchor_shape, prior.anchor_rate)
+            drawn = anchor.rate * jnp.exp(
+                -variates.log_gamma(draw_key, jnp.full((200, *level.shape), anchor.concentration))
+            )
+
+            def potential(
+                v: Array, prior: Any = prior, anchor: Any = anchor, logs: bool = site != "v"
+            ) -> Array:
+                return (
+                    prior.log_prob(jnp.log(v) if logs else v)
+                    - (anchor.log_prob(v) + logs * jnp.log(v)).sum()
+                )
+
+            gains = jax.vmap(potential)(drawn) - potential(jnp.ones_like(level))
+            chosen = drawn[jnp.argmax(jnp.log(jax.random.uniform(accept_key, gains.shape)) < gains)]
+            values[site] = chosen if site == "v" else jnp.log(chosen)
+        return values
+
+    args = holding(jnp.ones((frames, bins)))
+    flat = {
+        "v": jnp.ones((frames, bins)),
+        "log_spectrum": jnp.zeros(bins),
+        "log_level": jnp.zeros((1, frames)),
+    }
+    return Small(
+        model,
+        gamma_mrf.sampler(model),
+        args,
+        "power",
+        holding,
+        lambda at: _logs(at["v"], at["r"]),
+        draw_prior,
+    )

@@ -62,7 +62,7 @@ class BlockKernel(MCMCKernel):
 
         def start(key: Array, given: Values) -> KernelState:
             key, draw_key = jax.random.split(key)
-            latent, parameters = prototype(self.model, draw_key, model_args)
+            latent, parameters = prototype(self.model, variates.usual_key(draw_key), model_args)
             known = latent | parameters | given
             values = {name: jnp.asarray(known[name]) for name in (*plan.moving, *sampler.held)}
             values = {name: value.astype(value.dtype) for name, value in values.items()}  # not weak

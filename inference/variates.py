@@ -34,6 +34,11 @@ def fast_key(seed: ArrayLike) -> Array:
     return jax.random.key(seed, impl="philox4x32")
 
 
+def usual_key(key: Array) -> Array:
+    """For a model's own distributions: JAX draws Poisson variates only from its default keys."""
+    return jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
+
+
 def _pending(value: Array, parameter: Array) -> Array:
     """A parameter that could never be accepted keeps its NaN, and does not loop for ever."""
     return jnp.isnan(value) & jnp.isfinite(parameter)

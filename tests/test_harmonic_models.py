@@ -80,7 +80,7 @@ def test_the_toeplitz_moments_the_draws_and_the_density_of_the_guide_match_dense
 
 
 def assert_enumerated(model, sampler, args, values, site, choices, plan_says):
-    """Each entry's chance of being on, with all other sites fixed, against a sum over all states."""
+    """Each entry's chance of being on, with other sites fixed, against a sum over all states."""
     fixed = numpyro.handlers.condition(model, {s: v for s, v in values.items() if s != site})
     density = jax.jit(jax.vmap(lambda value: Scope.of(fixed, args, {site: value}).log_density()))
     chances = special.softmax(np.asarray(density(choices), float))
@@ -111,7 +111,7 @@ def test_the_clustering_prior_is_the_papers_table():
 
 @pytest.mark.parametrize("edited", [False, True])
 def test_sets_of_notes_match_exact_enumeration(edited):
-    """Three rival candidates under noise. The edit adds a factor that only a correction can follow."""
+    """Three rival candidates under noise. Only a correction can follow the added factor."""
     audio = tone(220, 0.2, (1, 2, 4)) + 0.5 * np.random.default_rng(3).normal(size=3200)
     found = peaks.spectra(audio[None], 16000)
     data = peaks.find_peaks(found, found.top[5], 40, 90, 10)

@@ -9,6 +9,7 @@ from scipy import ndimage
 #: A band is this share of its frequency wide, and at least one bin.
 _BAND_WIDTH = 1 / 24
 _PEAK_BINS, _RISE_FRAMES, _USUAL_FRAMES = 17, 3, 51
+_HELD_FRAMES = 21
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,13 @@ class Cells:
     power: np.ndarray
     #: (6, frames, bands), as `measure` lists them.
     cues: np.ndarray
+
+    @property
+    def held(self) -> np.ndarray:
+        """The share of each cell's power that is a steady tone, held for half a second or more."""
+        steady = ndimage.uniform_filter1d(np.float32(self.cues[2] > 0.95), _HELD_FRAMES, axis=0)
+        steady = np.clip((steady - 0.4) / 0.15, 0, 1)
+        return ndimage.grey_opening(self.power * steady, (_HELD_FRAMES, 1)) / self.power
 
 
 def band_widths(bins: int) -> np.ndarray:

@@ -58,7 +58,9 @@ class RingingDrums(Preset):
         )
         odds += np.tensordot(_MASK_CUES, cells.cues, 1)
         odds += np.log(curve(self.hertz, [1.3, 0.93, 0.71, 0.38, 1.8]))
-        return np.repeat(expit(odds).astype(np.float32), self.widths, axis=1)
+        # In a band that a tone fills all the time, the fit cannot tell it from a ringing drum.
+        share = np.minimum(expit(odds), 1 - cells.held)
+        return np.repeat(share.astype(np.float32), self.widths, axis=1)
 
     def _data(self, cells: cues.Cells, mean: np.ndarray, live: np.ndarray) -> Bands:
         def padded(values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ _RUNS: RunDefaults = {
     "gmrf": {"gibbs": (1, 400), "vb": (1, 25)},
 }
 _PRIORS = {"lsm": group_sparse_nmf.scale_mixture, "laplace": group_sparse_nmf.laplace}
-_FEWEST_SECONDS, _FEWEST_FRAMES = 0.2, 4
+_FEWEST_SECONDS, _FEWEST_FRAMES = 0.2, 2
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Splitter(Worker):
             coefficients = transform.forward(sound.audio)
             power = (np.abs(coefficients) ** 2).mean(0)
             live = power.mean(1) > 1e-9 * power.mean()
-            enough = sound.sounding.sum() >= _FEWEST_SECONDS * self.recording.rate
+            enough = len(sound.sounding) >= _FEWEST_SECONDS * self.recording.rate
             if enough and live.sum() >= _FEWEST_FRAMES:
                 rng = np.random.default_rng([self.run.seed, chunk.index])
                 share = self.preset.percussive(

@@ -12,6 +12,8 @@ from audiobayes.transcribing.scales import to_hertz
 
 #: What a change of pitch must save, in squared semitones times seconds. Vibrato saves less.
 _STEP_COST = 0.05
+#: In semitones a second. Where the pitch usually moves faster than this, a step costs more.
+_VIBRATO_SPEED = 10
 #: A rise of this many dB within a note strikes it again. After a gap, half as much does.
 _STRIKE = 4.0
 #: In seconds: the longest gap within a note, and the shortest time between two strikes.
@@ -82,7 +84,8 @@ def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[
     by_key: dict[int, list[_Run]] = {}
     for run in runs:
         keys = found.keys[run]
-        for start, stop in pairwise(_steps(keys, _STEP_COST / hop)):
+        restless = np.median(np.abs(np.diff(keys, prepend=keys[0]))) / hop / _VIBRATO_SPEED
+        for start, stop in pairwise(_steps(keys, (1 + restless**2) * _STEP_COST / hop)):
             by_key.setdefault(round(float(np.median(keys[start:stop]))), []).append(
                 run.part(start, stop)
             )
@@ -94,12 +97,18 @@ def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[
             yield key, _Run(frames, places[first]).part(start, stop)
 
 
-def _strikes(run: _Run, rise: np.ndarray, hop: float) -> list[int]:
+def _strikes(found: Candidates, run: _Run, hop: float) -> list[int]:
     """The edges of the notes within a held key."""
-    edges, reach = [0], round(_QUICKEST / hop)
+    edges, reach, rise, keys = [0], round(_QUICKEST / hop), found.rise[run], found.keys[run]
     after_gap = np.diff(run.frames, prepend=run.frames[0]) > 1
     for at in np.flatnonzero(rise > _STRIKE / (1 + after_gap)):
-        highest = rise[at] == rise[max(0, at - reach) : at + reach].max()
+        around = slice(max(0, at - reach), at + reach)
+        # A peak is lower while its pitch moves, so vibrato makes rises of its own.
+        wavering = (
+            np.ptp(keys[around]) > 0.4
+            and np.ptp(found.level[run.part(around.start, around.stop)]) < 2 * _STRIKE
+        )
+        highest = rise[at] == rise[around].max() and not wavering
         if highest and run.frames[at] - run.frames[edges[-1]] >= reach and at + reach <= len(rise):
             edges.append(int(at))
     return [*edges, len(rise)]
@@ -118,7 +127,7 @@ def find_notes(
     for key, held in _held_keys(found, _runs(margin > 0, back), hop):
         if margin[held].sum() * hop < _PROOF:
             continue
-        for start, stop in pairwise(_strikes(held, found.rise[held], hop)):
+        for start, stop in pairwise(_strikes(found, held, hop)):
             run = held.part(start, stop)
             onset = max(float(run.frames[0]) * hop - _LATE, 0.0)
             offset = float(run.frames[-1] + 1) * hop - _LATE

@@ -1,0 +1,92 @@
+"""Fit a chunk by sampling."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from audiobayes.devices import devices_of
+from audiobayes.fitting.records import Fitted, Setup
+from audiobayes.inference import diagnostics, kernel, variates, variational
+from audiobayes.inference.recipe import Recipe, Route, completed
+from audiobayes.inference.scope import Model, Values
+from audiobayes.options import Run
+from audiobayes.summary import Evidence
+
+#: `until_converged` stops at this multiple of the iterations.
+MOST_EXTENSION = 32
+#: How far apart chains start around a mode, in natural logs.
+_SCATTER = 0.2
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _starts(
+    recipe: Recipe,
+    model: Model,
+    held: tuple[str, ...],
+    chains: int,
+    key: jax.Array,
+    args: tuple[Any, ...],
+    start: Values,
+) -> Values:
+    factors, centres = recipe.start_factors(start), start
+    if iterations := recipe.start_iterations:
+        factors, centres, _ = variational.fit(recipe.scheme, args, factors, iterations, iterations)
+
+    def drawn(key: jax.Array, name: str) -> jax.Array:
+        factor, centre = factors[name], centres[name]
+        if isinstance(factor, variational.PositivePoint) and name not in held:
+            return centre * jnp.exp(_SCATTER * jax.random.normal(key, centre.shape))
+        return variates.move(key, factor, centre)
+
+    def draw(key: jax.Array) -> Values:
+        keys = jax.random.split(key, len(factors))
+        values = {name: drawn(key, name) for key, name in zip(keys, factors, strict=True)}
+        return values if model is recipe.scheme.model else completed(model, args, values)
+
+    return jax.lax.map(draw, jax.random.split(key, chains))
+
+
+def by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
+    recipe, args, plan = setup.recipe, setup.args, route.plan
+    start_key, run_key = jax.random.split(key)
+    starts = _starts(
+        recipe, plan.model, plan.sampler.held, run.chains, start_key, args, setup.start
+    )
+    warmup = int(recipe.warmup_share * run.iterations)
+    advance = partial(
+        kernel.advance, plan, run.iterations, args, devices=tuple(devices_of(run.device))
+    )
+    state = kernel.begin(plan, run_key, args, starts, warmup)
+    state, traces = advance(state)
+    traces = {name: np.asarray(trace)[:, warmup:] for name, trace in traces.items()}
+    rounds, warnings = 1, []
+    while run.until_converged and not diagnostics.has_mixed(traces):
+        if rounds >= MOST_EXTENSION:
+            warnings.append(
+                f"The chains had not converged at the cap of {rounds * run.iterations} sweeps, "
+                f"which is {MOST_EXTENSION} times the iterations."
+            )
+            break
+        # The run doubles, and all that came before becomes its warm-up.
+        state, pieces = state._replace(warmup=state.sweep), []
+        for _ in range(rounds):
+            state, piece = advance(state)
+            pieces.append(piece)
+        traces = {name: np.concatenate([p[name] for p in pieces], axis=1) for name in traces}
+        rounds *= 2
+    state = jax.device_get(state._replace(rng_key=None, tuning=None))  # type: ignore[arg-type]
+    chains = kernel.pooled(state, traces)
+    output_r_hat = None
+    if recipe.output:
+        output_r_hat = diagnostics.cell_r_hat(
+            state.mean[recipe.output], state.variance[recipe.output]
+        )
+    acceptance = {site: float(share) for site, share in chains.acceptance.items()}
+    evidence = Evidence(
+        plan.lines, traces, None, acceptance, output_r_hat, warnings=tuple(warnings)
+    )
+    values = {name: value[0] for name, value in state.values.items()}
+    return Fitted(chains.mean, chains.variance, evidence, values, state.mean)
