@@ -40,7 +40,7 @@ def source_of(model: Model, usage: str) -> str:
     module = import_module(model.__module__)
     lines = inspect.getsource(module).splitlines()
     body = ast.parse("\n".join(lines)).body
-    needed, kept = {model.__name__}, []
+    needed, kept = {model.__name__}, list[ast.stmt]()
     for node in reversed(body):  # whatever a definition uses stands above it
         if _defined_by(node) & needed:
             needed |= _names_in(node)

@@ -139,7 +139,7 @@ def _pitch() -> Trial:
         "condition": hushed,
     }
     run = partial(audiobayes.pitch, guitar, samples.RATE)
-    return Trial(run, lambda result: np.mean([len(f) for f in result.frequencies]), edits)
+    return Trial(run, lambda result: float(np.mean([*map(len, result.frequencies)])), edits)
 
 
 TRIALS = {

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpyro.handlers import condition
@@ -69,8 +70,8 @@ def _sampled(
     grouped: bool = True,
 ) -> Parts:
     """Not `grouped`, it is Schmidt's Bayesian NMF: one segment, and fixed exponential priors."""
-    cut = np.float32(x if grouped else np.concatenate(x, axis=1)[None])
-    data = Segments(cut, np.ones_like(cut[:, 0], bool))  # type: ignore[arg-type, index]
+    cut: Any = np.float32(x if grouped else np.concatenate(x, axis=1)[None])
+    data = Segments(cut, np.isfinite(cut).all(1))
     start = group_start(data, shared, own, mixed=model is scale_mixture)
     parents = () if grouped else ("alpha", "beta", "lambda")
     fixed = {site: start.pop(site) for site in list(start) if site.startswith(parents)}

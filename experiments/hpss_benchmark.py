@@ -8,8 +8,8 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-import librosa
 import numpy as np
+from librosa.effects import hpss as median_hpss
 from scipy import signal
 
 from audiobayes import hpss, samples
@@ -25,7 +25,7 @@ def ours(mix: np.ndarray, rate: int, **options: Any) -> np.ndarray:
 
 
 def median_filter(mix: np.ndarray, rate: int) -> np.ndarray:
-    return librosa.effects.hpss(mix)[0]
+    return median_hpss(mix)[0]
 
 
 METHODS: dict[str, Method] = {

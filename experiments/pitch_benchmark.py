@@ -36,7 +36,8 @@ _PIECES = 4
 def _read(folder: Path) -> Iterator[Piece]:
     for path in sorted(folder.glob("*/mix.flac")):
         truth = mir_eval.io.load_ragged_time_series(path.with_name("pitch.txt"))
-        yield path.parent.name, *soundfile.read(path), truth
+        audio, rate = soundfile.read(path)
+        yield path.parent.name, audio, rate, truth
 
 
 def _rendered(font: Path) -> Iterator[Piece]:
@@ -70,7 +71,7 @@ def _frames(pieces: list[Piece], runs: list[str]) -> Iterator[list[str]]:
 
 def _calibration(pieces: list[Piece], method: str) -> list[str]:
     """Each true pitch vouches for the likeliest candidate within half a semitone."""
-    pairs = []
+    pairs: list[tuple[float, bool]] = []
     for _, audio, rate, (times, truth) in pieces:
         result = pitch(audio, rate, method=method, threshold=0.01, quiet=True)
         for when, hertz, chances in zip(

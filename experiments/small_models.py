@@ -165,12 +165,10 @@ def harmonic() -> Small:
         )
 
     def draw_prior(key: Array) -> Values:
-        keys, choices = jax.random.split(key), np.indices((2, 2, 2)).reshape(3, -1).T
+        keys, choices = jax.random.split(key), jnp.indices((2, 2, 2)).reshape(3, -1).T
         values = prototype(model, keys[0], args)[0]
         logs = harmonic_models.clustering(choices, Scope.of(model, args, values)["counts"]).sum(1)
-        return values | {
-            "theta": jnp.asarray(choices)[jax.random.categorical(keys[1], logs, shape=(1, 2))]
-        }
+        return values | {"theta": choices[jax.random.categorical(keys[1], logs, shape=(1, 2))]}
 
     args = (sinusoid_frames(jnp.zeros((1, 8, 2))),)
     sampler = harmonic_sbl.recipe(harmonic_models.clustered, DICTIONARY).sampler

@@ -5,7 +5,7 @@ C = I/γ + Z diag(m² v) Zᴴ. That is Toeplitz, so one recursion and FFTs give 
 """
 
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def _predictor(column: Array) -> tuple[Array, Array]:
     unit = jnp.zeros((samples, frames)).at[0].set(1)
     start = jnp.concatenate([unit, column.real.T]), jnp.concatenate([0 * unit, column.imag.T])
 
-    def lattice(state: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], Array]:
+    def lattice(state: Any, order: Array) -> tuple[Any, Array]:
         ahead_re, ahead_im = state[:2]
         back_re, back_im = (jnp.pad(each[:-1], ((1, 0), (0, 0))) for each in state[2:])
         error = state[2][samples + order - 1]

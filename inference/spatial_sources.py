@@ -171,7 +171,7 @@ def _points(values: Values) -> Laws:
 @cache
 def recipe(full_rank: bool) -> Recipe:
     b, h, g = (multiplicative.step(site, _pulls) for site in "bhg")
-    steps = b, h, g, Step("Q", _demixing_factor, _demixing_slope)
+    steps: tuple[Step, ...] = b, h, g, Step("Q", _demixing_factor, _demixing_slope)
     if full_rank:
         steps = Step("root", _covariance_factor, _covariance_slope), b, h
     return Recipe(

@@ -163,7 +163,7 @@ def _iterate(
         scope = Scope.of(scheme.model, args, state[1])
         return Curves(scheme.objective(scope, _unpack(families, state[0])), scheme.outcome(scope))
 
-    def iteration(state: _State, turn: tuple[Array, Array]) -> tuple[_State, Curves]:
+    def iteration(state: _State, turn: Any) -> tuple[_State, Curves]:
         count, measured = turn
         factors, centres = _unpack(families, state[0]), dict(state[1])
         shared = scheme.shared(Scope.of(scheme.model, args, centres), factors)

@@ -41,7 +41,7 @@ def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     numpyro.factor("leaks", -leaks.real.sum((2, 3)))
     numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])
     variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, spectra, strict=True))
-    return (demixed(q, data.x) ** 2).sum(1), variance + FLOOR
+    return (demixed(q, data.x) ** 2).sum(1), jnp.add(variance, FLOOR)
 
 
 def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ def test_the_same_positions_are_read(tmp_path, text, encoding):
         (b"", "no rows"),
         (b"x,y,z\n0,0,0\n0.1,oops,0\n", "Line 3"),
         (b"x,y\n0,0\n0.1,0\n0.2,\n", "Line 4"),
+        (b"x,y,z\n#DIV/0!,0,0\n0.1,0,0\n0.2,0,0\n", "Line 2"),
         (b"x,y,z\n0,05,0,0,0,0\n0,1,0,0,0,0\n", "semicolons"),
         (b"PK\x03\x04\x00\x00xl/workbook", "Save it as CSV"),
     ],

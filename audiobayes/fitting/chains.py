@@ -77,8 +77,8 @@ def by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
             pieces.append(piece)
         traces = {name: np.concatenate([p[name] for p in pieces], axis=1) for name in traces}
         rounds *= 2
-    state = jax.device_get(state._replace(rng_key=None, tuning=None))  # type: ignore[arg-type]
-    chains = kernel.pooled(state, traces)
+    state = jax.device_get(state._replace(rng_key=None, tuning=None))
+    chains: Any = kernel.pooled(state, traces)
     output_r_hat = None
     if recipe.output:
         output_r_hat = diagnostics.cell_r_hat(

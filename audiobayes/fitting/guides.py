@@ -39,7 +39,7 @@ def _read(
         return recipe.sampler.averaged(scope), recipe.sampler.traced(scope)
 
 
-def _at_centre(lines: list[PlanLine], read: Any, values: Values, curves: Any) -> Fitted:
+def _at_centre(lines: list[PlanLine], read: Any, values: Any, curves: Any) -> Fitted:
     (mean, centre), values, curves = jax.device_get((read, values, curves))
     traces = {name: value[None, None] for name, value in centre.items()}
     evidence = Evidence(lines, traces, variational.Curves(*curves))

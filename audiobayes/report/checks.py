@@ -19,7 +19,9 @@ def progress_panels(evidence: Sequence[Evidence]) -> list[Lines]:
     """The objective's curve, or each traced quantity in the chunk where it has mixed worst."""
     if curves := [each.curves for each in evidence if each.curves]:
         shown = np.unique(np.linspace(0, len(curves) - 1, _MOST_CHUNKS).astype(int))
-        series = {f"chunk {i + 1}": curves[i].objective - curves[i].objective[-1] for i in shown}
+        series: dict[str, Any] = {
+            f"chunk {i + 1}": curves[i].objective - curves[i].objective[-1] for i in shown
+        }
         count = len(curves[0].objective)
         caption = "It should rise and then flatten. Each curve is shown against its last value."
         axes = np.arange(1, count + 1) / count, series, "share of the iterations", "objective"

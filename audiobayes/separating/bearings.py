@@ -76,6 +76,6 @@ class Bearings:
         pixels = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
         closeness = pixels @ units.T
         cells = maps.max(0)[closeness.argmax(2)] * (closeness.max(2) > 0.99)
-        marks = [(*angles, f"source {n}") for n, angles in enumerate(self.peaks(maps), 1)]
+        marks = [(a, e, f"source {n}") for n, (a, e) in enumerate(self.peaks(maps), 1)]
         labels = "azimuth, degrees", "elevation, degrees", "response"
         return Picture("Direction map", _MAP_CAPTION, x, y, cells, *labels, (0, 1), marks=marks)

@@ -21,6 +21,8 @@ _METRES = {
     "met": 1.0,
 }
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*([a-z]*)")
+#: A spreadsheet's error value, such as #DIV/0!, is none.
+_COMMENT = re.compile(r"\s*#(?!n/a|[\w/]+[!?])")
 _LARGEST_BYTES = 1 << 20
 _FORM = "Give a row of x,y,z in metres for each channel."
 
@@ -88,7 +90,7 @@ def _rows(lines: list[str]) -> list[list[str]]:
 
 
 def _axis_columns(row: list[str]) -> dict[str, int]:
-    found = {}
+    found: dict[str, int] = {}
     for column, cell in enumerate(row):
         named = [w[0] for w in _words(cell) if re.fullmatch(r"[xyz](pos\w*|coord\w*|[cm]?m)?", w)]
         if len(named) == 1:
@@ -119,7 +121,7 @@ def read_positions(path: Path) -> np.ndarray:
     listed = [
         (number, row)
         for number, (line, row) in enumerate(zip(lines, rows, strict=False), 1)
-        if not line.lstrip().startswith("#") and sum(bool(_number(cell)) for cell in row) > 1
+        if not _COMMENT.match(line) and sum(bool(_number(cell)) for cell in row) > 1
     ]
     if not listed:
         raise AudioBayesError(f"{path} holds no rows of coordinates. {_FORM}")
@@ -130,7 +132,7 @@ def read_positions(path: Path) -> np.ndarray:
         if (
             (header or number < listed[-1][0])
             and any(map(_number, row))
-            and not lines[number - 1].lstrip().startswith("#")
+            and not _COMMENT.match(lines[number - 1])
         ):
             filled[number] = row  # so that a broken row is reported, and not skipped
     usual = next(filter(None, (_stated_unit(cell) for row in above[::-1] for cell in row)), 1.0)

@@ -115,5 +115,5 @@ class SpatialNmf:
             parts, maps = parts[order], maps[order]
         self.earlier = maps if self.earlier is None else self.earlier + maps
         masks = np.pad(parts[..., :frames] + 1e-30, ((0, 0), (0, len(x) - bins), (0, 0)), "edge")
-        cells = np.float32(masks / masks.sum(0))[:, :, None] * x
+        cells = (masks / masks.sum(0)).astype(np.float32)[:, :, None] * x
         return self.transform.inverse(cells.transpose(0, 2, 3, 1), audio.shape[1]), maps

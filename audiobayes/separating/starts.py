@@ -38,7 +38,7 @@ def ownership(data: ArraySpectra) -> Array:
     products = packed_products(unit[:, 0], unit[:, 1])
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        covariances, weights, _ = state
+        covariances, weights = state[:2]
         inverse = jnp.linalg.inv(covariances)
         inverse *= jnp.exp(jnp.linalg.slogdet(covariances)[1] / size)[..., None, None]
         closeness = 1 / jnp.maximum(pack(inverse) @ products, 1e-6)

@@ -66,5 +66,5 @@ def hpss(
         device=device,
     )
     splitter = Splitter(from_array(audio, rate), options)
-    stems = {name: stem.reshape(np.shape(audio)) for name, stem in collect(splitter, quiet).items()}
-    return HpssResult(**stems, **shared_fields(splitter))
+    harmonic, percussive = (s.reshape(np.shape(audio)) for s in collect(splitter, quiet).values())
+    return HpssResult(harmonic=harmonic, percussive=percussive, **shared_fields(splitter))

@@ -67,7 +67,7 @@ def group_start(
     data: Segments, shared: np.ndarray, own: np.ndarray, mixed: bool
 ) -> dict[str, np.ndarray]:
     """The weights take least-squares steps towards these bases, and hyperparameters start at 1."""
-    magnitudes, bases = np.asarray(data.magnitudes), np.float32(np.concatenate([shared, own]))
+    magnitudes, bases = np.asarray(data.magnitudes), np.concatenate([shared, own], dtype=np.float32)
     cross, gram = bases @ magnitudes + 1e-6, bases @ bases.T
     weights = np.full_like(cross, 1 / len(bases))
     for _ in range(30):
@@ -125,7 +125,7 @@ class GroupSparse(Preset):
         rhythmic, harmonic = (
             part[:, : len(live)].astype(np.float64) ** 2 for part in mean_parts(means)
         )
-        return np.mean(rhythmic / (rhythmic + harmonic + 1e-30), axis=0, dtype=np.float32)
+        return (rhythmic / (rhythmic + harmonic + 1e-30)).mean(0).astype(np.float32)
 
 
 class TwoFields(Preset):

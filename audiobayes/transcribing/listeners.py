@@ -93,7 +93,7 @@ class PeakListener(Listener):
             for line in fitted.evidence.plan
         )
         chance = fitted.mean["chance" if exact else "on"]
-        strength = data.usable * np.maximum(chance, 1e-30)
+        strength = np.asarray(data.usable) * np.maximum(chance, 1e-30)
         keys, strength = _strongest(to_keys(data.pitches[:frames]), strength[:frames])
         level, rise = peaks.loudness(found, to_hertz(keys))
         return Candidates(keys, strength, level - self._reference(), rise)

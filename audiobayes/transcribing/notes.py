@@ -53,7 +53,7 @@ def _runs(chosen: np.ndarray, back: np.ndarray) -> Iterator[_Run]:
     open_runs: dict[int, list[tuple[int, int]]] = {}
     for frame in range(len(chosen) + 1):
         earlier, open_runs = open_runs, {}
-        for place in np.flatnonzero(chosen[frame]) if frame < len(chosen) else ():
+        for place in np.flatnonzero(chosen[frame]).tolist() if frame < len(chosen) else ():
             open_runs[place] = earlier.pop(back[frame, place], [])
             open_runs[place].append((frame, place))
         yield from (_Run(*np.array(cells).T) for cells in earlier.values())
@@ -92,7 +92,7 @@ def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[
     for key, parts in by_key.items():
         frames, places = map(np.concatenate, zip(*parts, strict=True))
         frames, first = np.unique(frames, return_index=True)
-        breaks = np.flatnonzero(np.diff(frames) > 1 + _GAP / hop) + 1
+        breaks: list[int] = (np.flatnonzero(np.diff(frames) > 1 + _GAP / hop) + 1).tolist()
         for start, stop in pairwise([0, *breaks, len(frames)]):
             yield key, _Run(frames, places[first]).part(start, stop)
 

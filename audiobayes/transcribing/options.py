@@ -17,7 +17,7 @@ _RUNS: RunDefaults = {
     "paper": _PAPER_RUNS,
     "unclustered": _PAPER_RUNS,
 }
-_MODELS = {
+_MODELS: dict[str, Model] = {
     "default": harmonic_peaks.harmonic_peaks,
     "paper": harmonic_sbl.clustered,
     "unclustered": harmonic_sbl.unclustered,

@@ -120,7 +120,7 @@ class _Frames:
         odds = 1 / (0.004 * np.exp(-self.height / 5.5) + 1e-7 + 2e-3 * self.buzz)
         total = np.zeros((len(self.levels), len(keys)), np.float32)
         for number in range(1, HARMONICS + 1):
-            hertz = np.float32(number * to_hertz(keys))
+            hertz = number * to_hertz(keys)
             count = np.searchsorted(hertz, (self.levels.shape[1] - 1) * self.bin_hertz)
             hertz, at = hertz[:count], self.bins_at(hertz[:count])
             scale = np.hypot(0.7, 0.006 * hertz)
