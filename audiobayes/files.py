@@ -35,7 +35,7 @@ class FileJob:
     def file_names(self, audio_format: str = "wav") -> list[str]:
         """All that a run may write."""
         converted = (name.replace(".wav", f".{audio_format}") for name in self.writes)
-        return [*{*self.writes, *converted}, *(_REPORT_FILES if self.run.report else ()), SUMMARY]
+        return [*{*self.writes, *converted}, *_REPORT_FILES, SUMMARY]
 
 
 def earlier_summary(folder: Path) -> dict[str, Any]:

@@ -162,7 +162,7 @@ RECIPE = Recipe(
     Scheme(harmonic_peaks, (_GREEDY,), point_objective, lambda scope: _voices(scope) / MOST_NOTES),
     Sampler((Block((_GIBBS,)),), traced=_traced, averaged=_averaged),
     _points,
-    start_iterations=0,
+    start_iterations=1,
     warmup_share=0.2,
     method="map",
     output="on",
