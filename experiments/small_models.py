@@ -205,16 +205,11 @@ def drums() -> Small:
     def features(scope: Scope) -> Array:
         return _logs(scope["percussive"][2], scope["harmonic"][3], scope["hits"][1, :1])
 
-    recipe, looks = ringing_drums.RECIPE, jnp.asarray(rng.uniform(0.3, 3, (frames, 3)))
-    args = (blank._replace(tonality=looks),)
-    return Small(
-        recipe.scheme.model,
-        recipe.sampler,
-        args,
-        "power",
-        lambda power: (blank._replace(power=power),),
-        features,
-    )
+    def holding(power: Array) -> tuple[Any, ...]:
+        return (blank._replace(power=power),)
+
+    recipe = ringing_drums.RECIPE
+    return Small(recipe.scheme.model, recipe.sampler, (blank,), "power", holding, features)
 
 
 def array_spectra(sources: int) -> tuple[ArraySpectra]:

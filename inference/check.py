@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.primitives import Messenger
 
 from audiobayes.inference import variates
 from audiobayes.inference.scope import Model, Scope, Values
@@ -76,23 +78,31 @@ def slope_errors(
 def _worst(
     model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
 ) -> dict[str, float]:
-    try:
+    with suppress(TypeError, ValueError):
         return _in_float64(model, compare, args, values, seed)
-    except (TypeError, ValueError):
-        # JAX remembers a model's NumPy constants as float32 while any trace of it is cached.
-        jax.clear_caches()
-        gc.collect()
-        return _in_float64(model, compare, args, values, seed)
-    finally:
-        gc.collect()
+    # JAX remembers a model's NumPy constants as float32 while any trace of it is cached.
+    jax.clear_caches()
+    gc.collect()
+    return _in_float64(model, compare, args, values, seed)
+
+
+class _Widened(Messenger):
+    """Values that a model fixes in float32 would otherwise round, and fail a right update."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        value = message["value"]
+        if message["type"] == "sample" and hasattr(value, "dtype") and value.dtype.kind == "f":
+            message["value"] = value.astype(np.float64)
 
 
 def _in_float64(
     model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
 ) -> dict[str, float]:
     def widen(leaf: Any) -> Any:
-        return np.asarray(leaf, np.float64) if np.asarray(leaf).dtype.kind == "f" else leaf
+        """A copy, which JAX cannot have seen in 32 bits."""
+        return np.array(leaf, np.float64 if np.asarray(leaf).dtype.kind == "f" else None)
 
+    model = _Widened(model)
     with jax.enable_x64():
         args, values = jax.tree.map(widen, (args, values))
         centre, rng = Scope.of(model, args, values), np.random.default_rng(seed)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from audiobayes.inference import variates
 from audiobayes.inference.scope import Scope, Values, change
@@ -122,24 +123,57 @@ class _RowCorrected(Conditional):
         # Rows that interact strongly can switch only a few at a time.
         boldness = 0.95 * jnp.fmin(len(rows) ** jax.random.uniform(keys[0], minval=-1, maxval=1), 1)
 
-        def chances(switched: Array) -> Array:
+        def log_chances(switched: Array) -> Array:
             here, flips = terms(switched), switched ^ jnp.eye(len(rows), dtype=bool)
             gains = jax.vmap(lambda flip: change(terms(flip), here))(flips)
-            return boldness * jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
+            return jnp.log(boldness) + jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0)
 
         none = jnp.zeros(len(rows), bool)
-        forward = chances(none)
-        switched = jax.random.bernoulli(keys[1], forward)
-        backward = chances(switched)
-        hastings = jnp.log(jnp.where(switched, backward / forward, (1 - backward) / (1 - forward)))
+        forward = log_chances(none)
+        switched = jax.random.bernoulli(keys[1], jnp.exp(forward))
+        backward = log_chances(switched)
+        staying = jnp.log1p(-jnp.exp(backward)) - jnp.log1p(-jnp.exp(forward))
+        hastings = jnp.where(switched, backward - forward, staying)
         ratio = change(terms(switched), terms(none)) + hastings.sum()
         return mixed(switched & (jnp.log(jax.random.uniform(keys[2])) < ratio))
 
 
-def row_corrected(site: str, update: Update | None) -> Update:
-    """For a discrete site. Without an `update`, each entry's second value is drawn blindly."""
+class _BirthsAndDeaths(Conditional):
+    """In each row, sets one entry that is on to 0, or one that is 0 to any other value.
 
-    def proposal(scope: Scope, auxiliary: Values) -> _RowCorrected:
+    That is reversible under 1/(C(size, on) kinds^on).
+    """
+
+    def __init__(self, shape: tuple[int, ...], kinds: int) -> None:
+        self.kinds = kinds
+        super().__init__(event_shape=shape, validate_args=False)
+
+    def log_prob(self, value: Array) -> Array:
+        on = (value != 0).reshape(len(value), -1)
+        count = on.sum(1) + 0.0
+        return gammaln(count + 1) + gammaln(on.shape[1] - count + 1) - count * jnp.log(self.kinds)
+
+    def move(self, key: Array, current: Array) -> Array:
+        keys, rows = jax.random.split(key, 3), current.reshape(len(current), -1)
+        dying = jax.random.bernoulli(keys[0], shape=(len(rows), 1))
+        tickets = ((rows != 0) == dying) * variates.open_uniforms(keys[1], rows.shape)
+        chosen = (jnp.arange(rows.shape[1]) == tickets.argmax(1, keepdims=True)) & (tickets > 0)
+        born = jax.random.randint(keys[2], dying.shape, 1, self.kinds + 1, rows.dtype)
+        return jnp.where(chosen, ~dying * born, rows).reshape(current.shape)
+
+
+def row_corrected(site: str, update: Update | None) -> tuple[Update, ...]:
+    """For a discrete site. Without an `update`, each entry's second value is drawn blindly.
+
+    With one, births and deaths come first, as it never proposes what the stock model rules out.
+    """
+
+    def guided(scope: Scope, auxiliary: Values) -> _RowCorrected:
         return _RowCorrected(scope, site, update.proposal(scope, {}) if update else None)
 
-    return Update(site, proposal, stepped=True)
+    def one_entry(scope: Scope, auxiliary: Values) -> _RowCorrected:
+        kinds = len(scope.prior(site).enumerate_support(expand=False)) - 1
+        return _RowCorrected(scope, site, _BirthsAndDeaths(scope[site].shape, kinds))
+
+    proposals = (one_entry, guided) if update else (guided,)
+    return tuple(Update(site, proposal, stepped=True) for proposal in proposals)

@@ -163,9 +163,8 @@ def make_plan(
         if latent[site].dtype.kind == "f":
             lines[site] = PlanLine(site, "NUTS", reason)
             continue
-        guided = Block((corrections.row_corrected(site, stock.get(site)),))
-        usable = site not in stock or _running([Block((stock[site],))], scope)
-        extra.append(guided if usable else Block((corrections.row_corrected(site, None),)))
+        usable = check and site in stock and _running([Block((stock[site],))], scope)
+        extra.append(Block(corrections.row_corrected(site, stock[site] if usable else None)))
         lines[site] = PlanLine(site, "MH", f"it is discrete, and {reason}")
     lines |= {name: PlanLine(name, "frozen", "no learner moves it") for name in parameters}
     lines |= {each.site: PlanLine(each.site, "learned", each.name) for each in learners}

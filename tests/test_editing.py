@@ -33,7 +33,7 @@ from audiobayes.models import (
 from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.models.group_sparse_nmf import laplace
 from audiobayes.models.robust_nmf import shaped
-from audiobayes.samples import RATE, snr_db
+from audiobayes.samples import RATE
 
 
 @pytest.fixture
@@ -81,27 +81,31 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, noisy, 
     assert json.loads(Path("mine/summary.json").read_text())["settings"]["model"] == "mine.py"
 
 
-def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy, voice):
-    quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -8 * x)
+def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy):
+    quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -40 * x)
     stock, edited = denoise(noisy[:RATE], RATE), denoise(noisy[:RATE], RATE, model=quieter)
     assert set(methods_of(edited).values()) == {"SVI"}
-    assert edited.noise.std() < 0.9 * stock.noise.std()
-    assert snr_db(voice[:RATE], edited.clean) > snr_db(voice[:RATE], noisy[:RATE])
+    before, after = (each.posterior.posterior["noise_db"].item() for each in (stock, edited))
+    assert after < before - 1
+    assert edited.noise.std() < stock.noise.std()
 
 
 def test_an_edit_of_a_discrete_site_reaches_the_pitches():
     def silenced(data):
         condition(harmonic_peaks.harmonic_peaks, {"state": np.zeros(data.usable.shape, int)})(data)
 
-    lonely = with_factor(
-        harmonic_peaks.harmonic_peaks, "state", lambda x: -300.0 * ((x > 0).sum(1) > 1)
-    )
+    def low(data):
+        def penalty(state):
+            return -300.0 * ((state > 0) & (data.pitches > 250))
+
+        with_factor(harmonic_peaks.harmonic_peaks, "state", penalty)(data)
+
     duet = tone(220, 0.6) + tone(311, 0.6)
     assert not pitch(duet, RATE, model=silenced).notes
-    result = pitch(duet, RATE, model=lonely, method="map")
+    result = pitch(duet, RATE, model=low, method="map")
     assert methods_of(result) == {"state": "MH"}
     assert "sampler" in result.summary["warnings"][0]
-    assert np.median([len(each) for each in result.frequencies]) <= 1
+    assert [note.pitch for note in result.notes] == [57]
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,8 @@ def test_the_start_finds_the_frames_of_a_drum():
 
 
 def test_the_defaults_steps_have_the_models_slope_and_never_lower_its_density():
-    scheme, args = ringing_drums.RECIPE.scheme, small_models.drums().args
+    scheme, (data,) = ringing_drums.RECIPE.scheme, small_models.drums().args
+    args = (data._replace(tonality=np.random.default_rng(1).uniform(0.3, 3, data.power.shape)),)
     values = any_values(scheme.model, args)
     errors = slope_errors(scheme.model, scheme.steps, args, values)
     assert set(errors) == set(values)

@@ -17,7 +17,9 @@ from audiobayes.transforms import STFT, HannSTFT
 
 Fit = Callable[[Setup], Fitted]
 _SHORT_HOP_SECONDS, _HIGHEST_HZ = 0.016, 12000
-CHUNK_FRAMES = 64, 128, 192
+CHUNK_FRAMES = 64, 128, 192, 288, 400
+#: Longer chunks separate better, but microphones times frames may not pass this.
+_MOST_CELLS = 1600
 #: The first pass fits this many times, and takes out the echoes between them.
 _ROUNDS, _FIRST_RUN = 4, Run("default", "map", 1, 6, 0)
 
@@ -79,10 +81,11 @@ class _Whitened:
 
 
 class TwoPasses:
-    def __init__(self, rate: int) -> None:
+    def __init__(self, rate: int, microphones: int) -> None:
         hop, self.rate = STFT.lasting(_SHORT_HOP_SECONDS, rate).hop, rate
         self.short, self.transform = HannSTFT(hop, 4 * hop), HannSTFT(4 * hop, 16 * hop)
-        self.chunking = Chunking(4 * hop, CHUNK_FRAMES, overlap_frames=16)
+        sizes = tuple(size for size in CHUNK_FRAMES if size * microphones <= _MOST_CELLS)
+        self.chunking = Chunking(4 * hop, sizes, overlap_frames=16)
 
     def separate(
         self, audio: np.ndarray, delays: np.ndarray, spacings: np.ndarray, fit: Fit, seed: int

@@ -29,7 +29,7 @@ class Separator(Worker):
         options.check_against(recording)
         self.options, rate = options, recording.rate
         self.preset = (
-            TwoPasses(rate)
+            TwoPasses(rate, recording.channels)
             if options.run.preset == "default"
             else SpatialNmf(rate, options.stock_model)
         )
