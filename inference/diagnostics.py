@@ -50,16 +50,17 @@ def to_arviz(traces: Mapping[str, np.ndarray]) -> Any:
         return arviz.from_dict({"posterior": posterior})
 
 
-def cell_r_hat(means: np.ndarray, variances: np.ndarray) -> float | None:
+def cell_r_hat(means: np.ndarray, variances: np.ndarray, draws: int) -> float | None:
     """R-hat pooled over the cells of an output, from each chain's (chains, ...) moments.
 
     A few traced averages can agree while the chains put the sound in different places.
     """
-    if len(means) < 2:
+    if len(means) < 2 or draws < 2:
         return None
     between = np.var(means, axis=0, ddof=1, dtype=np.float64).sum()
     within = np.mean(variances, axis=0, dtype=np.float64).sum()
-    return round(float(min(np.sqrt(1 + between / max(within, 1e-30)), _WORST_R_HAT)), 3)
+    square = (1 + between / max(within, 1e-30)) * (1 - 1 / draws)
+    return round(float(min(np.sqrt(square), _WORST_R_HAT)), 3)
 
 
 def diagnose_chains(

@@ -102,7 +102,7 @@ def test_a_picture_has_one_size_for_any_duration():
 def test_chains_that_agree_on_their_traces_but_not_on_the_output_are_reported():
     traces = {"level": np.random.default_rng(0).normal(size=(2, 500)), "fixed": np.ones((2, 500))}
     assert diagnostics.diagnose_chains(traces)["converged"]
-    swapped = diagnostics.cell_r_hat(np.array([[0.0, 1], [1, 0]]), np.full((2, 2), 0.1))
+    swapped = diagnostics.cell_r_hat(np.array([[0.0, 1], [1, 0]]), np.full((2, 2), 0.1), 500)
     found = diagnostics.diagnose_chains(traces, output_r_hat=swapped)
     assert found["converged"] is False
     assert "disagree on the output" in found["verdict"]

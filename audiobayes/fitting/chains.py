@@ -81,9 +81,8 @@ def by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
     chains: Any = kernel.pooled(state, traces)
     output_r_hat = None
     if recipe.output:
-        output_r_hat = diagnostics.cell_r_hat(
-            state.mean[recipe.output], state.variance[recipe.output]
-        )
+        moments = state.mean[recipe.output], state.variance[recipe.output]
+        output_r_hat = diagnostics.cell_r_hat(*moments, int(state.sweep - state.warmup))
     acceptance = {site: float(share) for site, share in chains.acceptance.items()}
     evidence = Evidence(
         plan.lines, traces, None, acceptance, output_r_hat, warnings=tuple(warnings)

@@ -20,7 +20,8 @@ _SHORT_HOP_SECONDS, _HIGHEST_HZ = 0.016, 12000
 CHUNK_FRAMES = 64, 128, 192, 288, 400
 #: Longer chunks separate better, but microphones times frames may not pass this.
 _MOST_CELLS = 1600
-#: The first pass fits this many times, and takes out the echoes between them.
+#: The first pass fits this many times, and takes out the echoes between them. Full-rank
+#: covariances allow no such step, and get half as many.
 _ROUNDS, _FIRST_RUN = 4, Run("default", "map", 1, 6, 0)
 
 
@@ -110,7 +111,7 @@ class TwoPasses:
     ) -> np.ndarray:
         heard, full_rank = cells.data(delays, spacings), len(delays) > len(spacings)
         data, values = heard, starts.first_values(seed, heard, starts.ownership(heard))
-        for round_ in range(_ROUNDS):
+        for round_ in range(_ROUNDS // 2 if full_rank else _ROUNDS):
             if round_ and not full_rank:
                 data = heard._replace(x=starts.without_echoes(heard, values))
             fitted = fit_chunk(Setup(recipe(full_rank), (data,), values), _FIRST_RUN, 0)
