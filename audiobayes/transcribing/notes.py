@@ -101,7 +101,7 @@ def _strikes(found: Candidates, run: _Run, hop: float) -> list[int]:
     """The edges of the notes within a held key."""
     edges, reach, rise, keys = [0], round(_QUICKEST / hop), found.rise[run], found.keys[run]
     after_gap = np.diff(run.frames, prepend=run.frames[0]) > 1
-    for at in np.flatnonzero(rise > _STRIKE / (1 + after_gap)):
+    for at in np.flatnonzero(rise > _STRIKE / (1 + after_gap)).tolist():
         around = slice(max(0, at - reach), at + reach)
         # A peak is lower while its pitch moves, so vibrato makes rises of its own.
         wavering = (
@@ -110,7 +110,7 @@ def _strikes(found: Candidates, run: _Run, hop: float) -> list[int]:
         )
         highest = rise[at] == rise[around].max() and not wavering
         if highest and run.frames[at] - run.frames[edges[-1]] >= reach and at + reach <= len(rise):
-            edges.append(int(at))
+            edges.append(at)
     return [*edges, len(rise)]
 
 
