@@ -112,7 +112,9 @@ def _in_float64(
         for spread in _SPREADS:
             noise = [_noise(rng, centre, spread) for _ in range(2)]
             probes.append(probe(variates.fast_key(rng.integers(2**31)), args, values, *noise))
-    return {site: float(np.max([probe[site] for probe in probes])) for site in probes[0]}
+    # Wider probes meet worse conditioned matrices, and so more rounding.
+    weights = np.exp(-2 * (np.array(_SPREADS) - _SPREADS[0]))
+    return {site: float(np.max(weights * [each[site] for each in probes])) for site in probes[0]}
 
 
 _HASTY = {"xla_backend_optimization_level": 0}

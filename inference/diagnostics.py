@@ -6,7 +6,6 @@ The only module that imports ArviZ, and only when called: the import takes secon
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
-from os import environ
 from types import ModuleType
 from typing import Any
 from unittest.mock import patch
@@ -33,7 +32,7 @@ def _arviz() -> ModuleType:
         except OSError:  # and notes in the user's cache that it has, even if that is read-only
             with (
                 tempfile.TemporaryDirectory() as folder,
-                patch.dict(environ, HOME=folder, XDG_CACHE_HOME=folder),
+                patch("platformdirs.user_cache_dir", return_value=folder),
             ):
                 import arviz
     return arviz

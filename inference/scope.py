@@ -41,7 +41,7 @@ class Scope:
         return replace(self, sites={**self.sites, name: self.sites[name] | {"fn": law}})
 
     def __getitem__(self, name: str) -> Array:
-        return self.sites[name]["value"]
+        return jnp.asarray(self.sites[name]["value"])  # a model may be conditioned on NumPy arrays
 
     def prior(self, name: str) -> dist.Distribution:
         """A site's distribution, without its shape and mask wrappers."""

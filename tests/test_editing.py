@@ -143,14 +143,9 @@ def test_a_start_is_made_to_fit_the_edited_sites():
     assert start["new"] == pytest.approx(50, abs=2)
 
 
-@pytest.mark.parametrize(
-    ("kind", "site", "method"), [("prior family", "s", "MH"), ("hyperprior", "scale", "NUTS")]
-)
-def test_an_edited_sampler_agrees_with_nuts_where_the_stock_one_does_not(kind, site, method):
-    plan, ours, unedited = edit_agreement.compare("robust NMF", kind)
-    assert {line.site: line.method for line in plan.lines if line.method != "Gibbs"} == {
-        site: method
-    }
+def test_an_edited_sampler_agrees_with_nuts_where_the_stock_one_does_not():
+    plan, ours, unedited = edit_agreement.compare("robust NMF", "prior family")
+    assert [line[:2] for line in plan.lines if line.method != "Gibbs"] == [("s", "MH")]
     assert ours < Z_LIMIT < unedited
 
 

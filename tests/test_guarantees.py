@@ -10,6 +10,7 @@ from scipy import signal
 import audiobayes
 from audiobayes.experiments.array_scenes import ARRAYS, simulate
 from audiobayes.samples import RATE, snr_db
+from audiobayes.separating import passes
 
 pytestmark = pytest.mark.parametrize("job", ["denoise", "hpss", "enhance", "separate", "pitch"])
 MIX = simulate(ARRAYS["pair"], [(50, 0), (125, 0)]).mix
@@ -84,7 +85,8 @@ def test_very_short_input_with_a_click_at_its_end_comes_back_whole(job, length):
     assert (len(found.notes) <= length // 1000) if job == "pitch" else np.abs(found).max() < 2
 
 
-def test_silence_gives_silence_and_leaves_the_sound_around_it_alone(job):
+def test_silence_gives_silence_and_leaves_the_sound_around_it_alone(job, monkeypatch):
+    monkeypatch.setattr(passes, "CHUNK_FRAMES", (64,))  # a size that is already compiled
     found = run(job, 0 * MIX)
     assert not (found.notes if job == "pitch" else found.any())
     found = run(job, np.c_[np.zeros((2, 2 * RATE)), MIX, np.zeros((2, 120 * RATE)), MIX])

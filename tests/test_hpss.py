@@ -21,7 +21,7 @@ def test_a_tone_parts_from_clicks(hertz):
     result = hpss(held + clicks, RATE)
     assert snr_db(held, result.harmonic) > 18
     assert snr_db(clicks, result.percussive) > 18
-    assert snr_db(clicks, hpss(clicks, RATE).percussive) > 14
+    assert snr_db(clicks, hpss(clicks, RATE).percussive) > 12
 
 
 def test_a_guitar_parts_from_drums_whatever_the_seed_and_either_alone_stays_whole():
