@@ -24,7 +24,9 @@ class Cells:
         """The share of each cell's power that is a steady tone, held for half a second or more."""
         steady = ndimage.uniform_filter1d(np.float32(self.cues[2] > 0.95), _HELD_FRAMES, axis=0)
         steady = np.clip((steady - 0.4) / 0.15, 0, 1)
-        return ndimage.grey_opening(self.power * steady, (_HELD_FRAMES, 1)) / self.power
+        # The median bridges the dips where a hit cancels part of the tone.
+        level = ndimage.median_filter(self.power, (7, 1)) * steady
+        return np.minimum(ndimage.grey_opening(level, (_HELD_FRAMES, 1)) / self.power, 1)
 
 
 def band_widths(bins: int) -> np.ndarray:
