@@ -48,7 +48,8 @@ def spectra(audio: np.ndarray, rate: int) -> Spectra:
     for channel in audio:
         padded = np.pad((channel - channel.mean()) / peak, half).astype(np.float32)
         frames = sliding_window_view(padded, 2 * half)[::hop][: len(power)]
-        frames = (frames - (frames @ window)[:, None] / window.sum()) * window
+        # Not by BLAS, whose threads go on spinning while the fit needs the cores.
+        frames = (frames - np.einsum("tn,n", frames, window / window.sum())[:, None]) * window
         power += np.abs(fft.rfft(frames, size)[:, : power.shape[1]]) ** 2
     levels = 10 * np.log10(power + 1e-20) + np.float32(20 * np.log10(peak))
     # Only rounding errors are left of silence or of a constant.
@@ -61,7 +62,7 @@ def _floor(levels: np.ndarray) -> np.ndarray:
     padded = np.pad(levels, ((0, 0), (half, 2 * half)), "reflect")
     around = sliding_window_view(padded, _FLOOR_BINS, axis=1)[:, knots]
     lows = np.sort(around)[..., round(0.3 * _FLOOR_BINS) - 1]
-    return lows @ triangles(np.arange(bins), knots).astype(np.float32)
+    return np.einsum("tk,kb->tb", lows, triangles(np.arange(bins), knots).astype(np.float32))
 
 
 def _buzz(hertz: np.ndarray, levels: np.ndarray, is_peak: np.ndarray) -> np.ndarray:
