@@ -49,6 +49,11 @@ class Transform(ABC):
     def _synthesise(self, coefficients: np.ndarray) -> np.ndarray: ...
 
 
+def band_sums(cells: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Sum (..., bins) over consecutive runs of bins, `widths` long."""
+    return np.add.reduceat(cells, np.cumsum(widths) - widths, axis=-1)
+
+
 def overlap_halves(frames: np.ndarray) -> np.ndarray:
     """Add up half-overlapping (..., frames, length), from the first one's centre to the last's."""
     hop = frames.shape[-1] // 2

@@ -10,9 +10,8 @@ from numpyro import optim
 
 from audiobayes.inference import hamiltonian
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.inference.variational import Curves, Scheme
+from audiobayes.inference.variational import CHECKPOINTS, Curves, Scheme
 
-_CHECKPOINTS = 4
 _FIRST_RATE, _LAST_RATE = 0.05, 0.003
 
 
@@ -24,7 +23,7 @@ def fit(
 
     A `point` fit has no spread, and finds the mode of the density over those values.
     """
-    scope, stretch = Scope.of(scheme.model, args, start), -(-steps // _CHECKPOINTS)
+    scope, stretch = Scope.of(scheme.model, args, start), -(-steps // CHECKPOINTS)
     scale_key, measure_key, key = jax.random.split(key, 3)
 
     def rate(step: Array) -> Array:
@@ -57,6 +56,6 @@ def fit(
         guide = {"loc": flat}
         if not point:
             guide["log_scale"] = jnp.log(hamiltonian.spreads(scale_key, potential, flat) / 2)
-        keys = jax.random.split(key, (_CHECKPOINTS, stretch))
+        keys = jax.random.split(key, (CHECKPOINTS, stretch))
         state, curves = lax.scan(measured, adam.init(guide), keys)
         return values(adam.get_params(state)["loc"]), curves

@@ -17,6 +17,9 @@ from audiobayes.inference.scope import Model, Scope, Values, total
 from audiobayes.inference.updates import Laws
 from audiobayes.inference.variates import keep_in_range
 
+#: Points on the objective's curve of a job's fit.
+CHECKPOINTS = 4
+
 
 @dataclass(frozen=True)
 class Step:

@@ -6,7 +6,7 @@ import numpy as np
 
 from audiobayes.denoising.hum import Hum, find_hum
 from audiobayes.silence import levelled
-from audiobayes.transforms import MDCT, STFT, Transform
+from audiobayes.transforms import MDCT, STFT, Transform, band_sums
 
 _HOP_SECONDS = 0.032
 _FINE_HZ, _POOLED_BINS = 8000, 8
@@ -41,8 +41,7 @@ class Grid:
         return self.pool(self.transform.frequencies(self.rate))
 
     def pool(self, cells: np.ndarray) -> np.ndarray:
-        sums = np.add.reduceat(cells, np.cumsum(self.widths) - self.widths, axis=-1)
-        return sums / self.widths.astype(cells.dtype)
+        return band_sums(cells, self.widths) / self.widths.astype(cells.dtype)
 
     def spread(self, pooled: np.ndarray) -> np.ndarray:
         return np.repeat(pooled, self.widths, axis=-1)

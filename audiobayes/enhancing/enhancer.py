@@ -131,10 +131,10 @@ class Enhancer(Worker):
         candidates, gains[used], voice, noise = self._candidates(spectra, chunk)
 
         place = self._choose(used, candidates.merits)
-        wiener = (voice[place] * noise[place]) ** 2 / (
-            voice[place] ** 2 + noise[place] ** 2 + 1e-30
-        )
-        self.add_doubt(chunk, spectra.hertz, wiener.T, levels[place] * peak)
+        if self.run.report:
+            heard, rest = voice[place], noise[place]
+            wiener = (heard * rest) ** 2 / (heard**2 + rest**2 + 1e-30)
+            self.add_doubt(chunk, spectra.hertz, wiener.T, levels[place] * peak)
         makeup = 1.0
         if not self.as_published:
             makeup = self._makeup(

@@ -10,20 +10,19 @@ import numpy as np
 from audiobayes.errors import AudioBayesError
 from audiobayes.fitting.chains import by_chains
 from audiobayes.fitting.guides import as_fixed, by_gradients, frozen, in_closed_form, start_for
-from audiobayes.fitting.records import Fitted, Setup
+from audiobayes.fitting.records import Fit, Fitted, Setup
 from audiobayes.inference import predictive, variates
 from audiobayes.inference.plan import site_shapes
 from audiobayes.inference.recipe import Recipe, Route, stock_route
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.options import Run
 
-__all__ = ["Fitted", "Recipe", "Setup", "fit_chunk"]
+__all__ = ["Fit", "Fitted", "Recipe", "Setup", "fit_chunk"]
 
 
 def fit_chunk(setup: Setup, run: Run, index: int) -> Fitted:
     """`index` numbers the chunk, so that each one gets its own random numbers."""
     recipe, args = setup.recipe, setup.args
-    key = _chunk_key(run.seed, index)
     if run.model is None and run.method == recipe.method:
         fitted = in_closed_form(setup, run, remembered=True)
     else:
@@ -32,7 +31,7 @@ def fit_chunk(setup: Setup, run: Run, index: int) -> Fitted:
         )
         if run.model:
             setup = Setup(route.first, args, start_for(route.first.scheme.model, args, setup.start))
-        fitted = _by_route(setup, route, run, key)
+        fitted = _by_route(setup, route, run, _chunk_key(run.seed, index))
     if not all(np.isfinite(each).all() for each in (fitted.mean | fitted.evidence.traces).values()):
         if run.model:
             raise AudioBayesError(
@@ -41,6 +40,7 @@ def fit_chunk(setup: Setup, run: Run, index: int) -> Fitted:
         raise FloatingPointError("The fit broke down. Please report this recording.")
     if not run.report:
         return fitted
+    key = _chunk_key(run.seed, index)
     try:
         residuals = _residuals(recipe, run.model or recipe.scheme.model, key, args, fitted.values)
     except NotImplementedError:  # an edited likelihood that cannot be simulated
@@ -53,8 +53,8 @@ def _by_route(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
         return as_fixed(setup, route)
     if run.method == "gibbs":
         return by_chains(setup, route, run, key)
-    latent = site_shapes(route.plan.model, setup.args)[0]
-    if route.unserved and any(site.dtype.kind != "f" for site in latent.values()):
+    latent = site_shapes(route.plan.model, setup.args)[0] if route.unserved else {}
+    if any(site.dtype.kind != "f" for site in latent.values()):
         fitted = by_chains(setup, route, replace(run, iterations=max(run.iterations, 20)), key)
         warning = (
             "The edited model has a discrete site that only a sampler can fit, so one was run."

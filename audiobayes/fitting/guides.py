@@ -16,8 +16,6 @@ from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.options import Run
 from audiobayes.summary import Evidence
 
-#: Points on the objective's curve.
-_CHECKPOINTS = 4
 _FALLBACK_STEPS = 400
 start_for = jax.jit(completed, static_argnums=0)
 
@@ -49,14 +47,14 @@ def _at_centre(lines: list[PlanLine], read: Any, values: Any, curves: Any) -> Fi
 def as_fixed(setup: Setup, route: Route) -> Fitted:
     values = start_for(route.plan.model, setup.args, setup.start)
     read = _read(setup.recipe, route.plan.model, setup.args, values)
-    return _at_centre(list(route.plan.lines), read, values, np.zeros((2, _CHECKPOINTS)))
+    return _at_centre(list(route.plan.lines), read, values, np.zeros((2, variational.CHECKPOINTS)))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve(
     recipe: Recipe, iterations: int, args: tuple[Any, ...], start: Values
 ) -> tuple[Any, ...]:
-    stride = -(-iterations // _CHECKPOINTS)
+    stride = -(-iterations // variational.CHECKPOINTS)
     fit = variational.fit(recipe.scheme, args, recipe.start_factors(start), iterations, stride)
     return _read(recipe, recipe.scheme.model, args, fit.centres), fit.centres, tuple(fit.curves)
 

@@ -1,5 +1,6 @@
 """What goes into one chunk's fit, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,3 +32,7 @@ class Fitted:
 
     def noting(self, **evidence: Any) -> "Fitted":
         return replace(self, evidence=replace(self.evidence, **evidence))
+
+
+#: How a preset asks its worker to fit the current chunk.
+Fit = Callable[[Setup], Fitted]

@@ -1,12 +1,11 @@
 """The default preset: a pass with short frames and no echoes starts the fit with long frames."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from audiobayes.chunks import Chunking
-from audiobayes.fitting import Fitted, Setup, fit_chunk
+from audiobayes.fitting import Fit, Setup, fit_chunk
 from audiobayes.inference.spatial_sources import recipe
 from audiobayes.models.complex_parts import adjoint, as_pairs
 from audiobayes.models.spatial_sources import ArraySpectra
@@ -15,7 +14,6 @@ from audiobayes.separating import starts
 from audiobayes.separating.geometry import diffuse_field, matrix_power, steering
 from audiobayes.transforms import STFT, HannSTFT
 
-Fit = Callable[[Setup], Fitted]
 _SHORT_HOP_SECONDS, _HIGHEST_HZ = 0.016, 12000
 CHUNK_FRAMES = 64, 128, 192, 288, 400
 #: Longer chunks separate better, but microphones times frames may not pass this.
@@ -53,8 +51,8 @@ class _Whitened:
         self.x = self.padded(np.stack([x.real, x.imag], axis=1, dtype=np.float32))
         self.live = self.padded(live.astype(np.float32))
 
-    def padded(self, cells: np.ndarray, value: float = 0.0) -> np.ndarray:
-        return np.pad(cells, [*[(0, 0)] * (cells.ndim - 1), (0, self.extra)], constant_values=value)
+    def padded(self, cells: np.ndarray) -> np.ndarray:
+        return np.pad(cells, [*[(0, 0)] * (cells.ndim - 1), (0, self.extra)])
 
     def data(self, delays: np.ndarray, spacings: np.ndarray) -> ArraySpectra:
         """A source is expected to be a plane wave, with some reverberation."""

@@ -4,13 +4,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from audiobayes.chunks import Chunking
-from audiobayes.fitting import Setup
+from audiobayes.fitting import Fit, Setup
 from audiobayes.inference import spatial_nmf
 from audiobayes.inference.scope import Model
 from audiobayes.models import spatial_nmf as models
 from audiobayes.models.complex_parts import packed_products
 from audiobayes.separating.geometry import Geometry, steering
-from audiobayes.separating.passes import Fit
 from audiobayes.transforms import STFT
 
 DIRECTIONS = 110

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from audiobayes.transforms import band_sums
+
 #: A band is this share of its frequency wide, and at least one bin.
 _BAND_WIDTH = 1 / 24
 _PEAK_BINS, _RISE_FRAMES, _USUAL_FRAMES = 17, 3, 51
@@ -36,10 +38,6 @@ def band_widths(bins: int) -> np.ndarray:
     return np.diff(np.minimum(starts, bins))
 
 
-def pool(cells: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(cells, np.cumsum(widths) - widths, axis=-1)
-
-
 def _fine_cues(spectrum: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """For one channel: each band's power, then four cues summed with their bins' powers."""
     magnitude = np.abs(spectrum)
@@ -56,7 +54,7 @@ def _fine_cues(spectrum: np.ndarray, widths: np.ndarray) -> np.ndarray:
     logs = np.log(magnitude)
     peak = np.minimum(logs - ndimage.uniform_filter1d(logs, _PEAK_BINS, axis=1), 3)
     parts = power, shear.real, shear.imag, steadiness * power, peak * power
-    return np.stack([pool(part, widths) for part in parts])
+    return np.stack([band_sums(part, widths) for part in parts])
 
 
 def measure(coefficients: np.ndarray, live: np.ndarray, widths: np.ndarray) -> Cells:

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import expit, logit
 
 from audiobayes.chunks import Chunking
-from audiobayes.fitting import Setup, fit_chunk
+from audiobayes.fitting import Fit, Setup, fit_chunk
 from audiobayes.inference.ringing_drums import RECIPE
 from audiobayes.models.bases import curve, triangles
 from audiobayes.models.ringing_drums import DRUMS, FLOOR, NOTES, RING_LAGS, Bands
 from audiobayes.options import Run
 from audiobayes.splitting import cues
-from audiobayes.splitting.presets import Fit, Preset
-from audiobayes.transforms import STFT, HannSTFT
+from audiobayes.splitting.presets import Preset
+from audiobayes.transforms import STFT, HannSTFT, band_sums
 
 _HOP_SECONDS = 0.0234
 #: In frames: a segment, the gap between the knots of a note's gain, and their reach at the start.
@@ -34,7 +34,7 @@ class RingingDrums(Preset):
         self.transform = HannSTFT(hop, 4 * hop)
         self.chunking = Chunking(hop, tuple(_SEGMENT * n for n in CHUNK_SEGMENTS), _SEGMENT)
         self.widths = cues.band_widths(2 * hop + 1)
-        self.hertz = cues.pool(self.transform.frequencies(rate), self.widths) / self.widths
+        self.hertz = band_sums(self.transform.frequencies(rate), self.widths) / self.widths
         knots = np.arange(_SEGMENT // _KNOT_GAP + 1)
         self.bumps = triangles(np.arange(_SEGMENT), knots / knots[-1] * (_SEGMENT - 1)).T
         blur = np.maximum(1 - np.abs(knots[:, None] - knots) * _KNOT_GAP / _FIRST_REACH, 0)

@@ -1,16 +1,13 @@
 """What the presets of `hpss` have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
 from audiobayes.chunks import Chunking
-from audiobayes.fitting import Fitted, Setup
+from audiobayes.fitting import Fit
 from audiobayes.panels import Lines
 from audiobayes.transforms import Transform
-
-Fit = Callable[[Setup], Fitted]
 
 
 class Preset(ABC):

@@ -11,12 +11,12 @@ from audiobayes.chunks import Chunking
 from audiobayes.denoising.front_end import Analysis, Grid
 from audiobayes.denoising.setups import paper_setup
 from audiobayes.denoising.setups import recipe as field_recipe
-from audiobayes.fitting import Setup
+from audiobayes.fitting import Fit, Setup
 from audiobayes.inference import group_sparse_nmf
 from audiobayes.inference.scope import Model
 from audiobayes.models.gamma_mrf import tonal_percussive
 from audiobayes.models.group_sparse_nmf import OWN_BASES, SHARED_BASES, Segments, laplace
-from audiobayes.splitting.presets import Fit, Preset
+from audiobayes.splitting.presets import Preset
 from audiobayes.transforms import HannSTFT
 
 _SEGMENT_SECONDS = 3

@@ -1,7 +1,6 @@
 """Each preset's way from a recording to candidate pitches with probabilities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -10,15 +9,15 @@ from scipy import fft, ndimage
 from scipy.special import logit
 
 from audiobayes.chunks import Chunk, Chunking
-from audiobayes.fitting import Fitted, Setup
+from audiobayes.fitting import Fit, Setup
 from audiobayes.inference import harmonic_peaks, harmonic_sbl
 from audiobayes.inference.scope import Model
+from audiobayes.models.complex_parts import as_pairs
 from audiobayes.models.harmonic_sbl import Dictionary, Frames, unclustered
 from audiobayes.recording import Recording
 from audiobayes.transcribing import peaks, tracks
 from audiobayes.transcribing.scales import to_hertz, to_keys
 
-Fit = Callable[[Setup], Fitted]
 #: How many of a frame's candidates are kept.
 KEPT = 12
 DEFAULT_THRESHOLD = 0.4
@@ -124,7 +123,7 @@ def paper_setup(
     if model is not unclustered:
         falling = 1 - np.arange(1, dictionary.harmonics + 1) / (dictionary.harmonics + 1)
         start["theta"] = np.broadcast_to(falling, power.shape)
-    data = Frames(np.stack([y.real, y.imag], axis=-1).astype(np.float32), dictionary)  # type: ignore[arg-type]
+    data = Frames(as_pairs(y).astype(np.float32), dictionary)
     start = {site: value.astype(np.float32) for site, value in start.items()}
     return Setup(harmonic_sbl.recipe(model, dictionary), (data,), start), scale
 
