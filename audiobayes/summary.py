@@ -4,6 +4,7 @@ import platform
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -46,7 +47,7 @@ def stack_traces(evidence: Sequence[Evidence]) -> dict[str, np.ndarray]:
     return stacked
 
 
-def _diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
+def diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
     if not evidence:
         return {"converged": None, "verdict": "There was nothing to fit."}
     if fits := [each.curves for each in evidence if each.curves]:
@@ -61,6 +62,12 @@ def _diagnose(evidence: Sequence[Evidence]) -> dict[str, Any]:
     return found | {"acceptance": acceptance}
 
 
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("jax", "numpyro", "numpy", "arviz", "soundfile")}
+    return {"audiobayes": audiobayes.__version__, "python": platform.python_version()} | libraries
+
+
 def build_summary(
     job: str,
     recording: Recording,
@@ -71,7 +78,6 @@ def build_summary(
     started: float,
 ) -> dict[str, Any]:
     """`started` is the `time.perf_counter()` at which the job began."""
-    libraries = {name: version(name) for name in ("jax", "numpyro", "numpy", "arviz", "soundfile")}
     if settings.get("model") and not evidence:
         warnings = [*warnings, "Nothing had to be fitted, so the edited model was not run."]
     fit_warnings = (warning for each in evidence for warning in each.warnings)
@@ -81,11 +87,10 @@ def build_summary(
         "input": {name: getattr(recording, name) for name in ("rate", "channels", "samples")},
         "settings": settings,
         "seed": settings["seed"],
-        "versions": {"audiobayes": audiobayes.__version__, "python": platform.python_version()}
-        | libraries,
+        "versions": dict(_versions()),
         "findings": findings,
         "plan": [line._asdict() for line in evidence[0].plan] if evidence else [],
-        "diagnostics": _diagnose(evidence),
+        "diagnostics": diagnose(evidence),
         "warnings": [*recording.warnings, *warnings, *dict.fromkeys(fit_warnings)],
         "timings": {"total_seconds": round(time.perf_counter() - started, 3)},
     }

@@ -54,6 +54,13 @@ def band_sums(cells: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return np.add.reduceat(cells, np.cumsum(widths) - widths, axis=-1)
 
 
+def local_mean(cells: np.ndarray) -> np.ndarray:
+    """Over 3 × 3 cells of the last two axes, whose edges are repeated."""
+    padded = np.pad(cells, [(0, 0)] * (cells.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
+
+
 def overlap_halves(frames: np.ndarray) -> np.ndarray:
     """Add up half-overlapping (..., frames, length), from the first one's centre to the last's."""
     hop = frames.shape[-1] // 2

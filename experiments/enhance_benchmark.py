@@ -17,6 +17,7 @@ from scipy import signal
 
 from audiobayes import enhance
 from audiobayes.enhancing import setups
+from audiobayes.enhancing.front_end import Spectra
 from audiobayes.experiments.cases import Case, array_scene, read_cases
 from audiobayes.experiments.measuring import print_table, side_by_side
 from audiobayes.fitting import fit_chunk
@@ -105,7 +106,7 @@ def spread(case: Case) -> None:
     excerpt = transform.forward(case.mix[-4:, : 127 * transform.hop]).transpose(0, 2, 1)[:, :128]
     excerpt /= np.abs(excerpt).mean((1, 2), keepdims=True)
     live = np.ones((len(excerpt), 128), bool), np.ones(128, bool)
-    spectra = setups.Spectra(excerpt, transform.frequencies(case.rate)[:128], *live)
+    spectra = Spectra(excerpt, transform.frequencies(case.rate)[:128], *live)
     setup, _ = setups.default_setup(spectra, 128, np.random.default_rng(0), sampled=True)
     sampled = fit_chunk(setup, Run("default", "gibbs", 2, 1000, 0), 0)
     start = setup.recipe.start_factors(jax.tree.map(jax.numpy.asarray, setup.start))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from audiobayes.inference import sinusoids, variates
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.special import digamma
 from audiobayes.inference.updates import Block, Conditional, Laws, Sampler, Update
 from audiobayes.inference.variational import Scheme, Step
 from audiobayes.models import harmonic_sbl as models
@@ -160,13 +161,6 @@ def _amplitude_factor(scope: Scope, shared: Values) -> sinusoids.Amplitudes:
     return family(**{name: shared[name] for name in family.arg_constraints})
 
 
-def _digamma(x: Array) -> Array:
-    """Within 3e-5, and ten times faster than JAX's."""
-    z = x + 3
-    series = jnp.log(z) - (0.5 + (1 / 12 - 1 / (120 * z * z)) / z) / z
-    return series - 1 / x - 1 / (x + 1) - 1 / (x + 2)
-
-
 def _indicator_factor(scope: Scope, shared: Values) -> dist.Distribution:
     """Eq. 5: logit m = ⟨log π - log(1 - π)⟩ + γ (2 Re(μ* zᴴ r) - ⟨|u|²⟩).
 
@@ -175,7 +169,7 @@ def _indicator_factor(scope: Scope, shared: Values) -> dist.Distribution:
     """
     m, (e, f) = scope["theta"], scope["counts"].T[..., None, None, None]
     c = models.patterns(m)
-    prior = sum(c * (_digamma(e + c * m) - _digamma(f + c * (1 - m))))
+    prior = sum(c * (digamma(e + c * m) - digamma(f + c * (1 - m))))
     cost = scope["gamma"][:, None, None] * shared["power"] - scope.prior("theta").logits
     base = (prior - cost).transpose(1, 2, 0)
     # The clip keeps float32 from slow subnormal numbers.

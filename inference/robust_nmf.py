@@ -11,10 +11,10 @@ from functools import cache, partial
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
-from jax.scipy.special import digamma, gammaln
+from jax import Array, lax
 
 from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.special import digamma, exp_digamma, gammaln
 from audiobayes.inference.updates import Block, Laws, Sampler, Update
 from audiobayes.inference.variational import Scheme, Step
 from audiobayes.models import robust_nmf as models
@@ -74,48 +74,54 @@ def _mean_log(factor: dist.Gamma) -> Array:
     return digamma(factor.concentration) - jnp.log(factor.rate)
 
 
-def _geometric(scope: Scope, factors: Laws) -> tuple[Scope, Array]:
-    """The model at the factors' geometric means exp E[log x], and its Poisson rate D there."""
-    at = scope.with_values({site: jnp.exp(_mean_log(law)) for site, law in factors.items()})
-    return at, at["noise"] + at["voice"] + 1e-30
+def _geometric(scope: Scope, factors: Laws) -> Scope:
+    """The model at the factors' geometric means exp E[log x]."""
+    return scope.with_values({s: exp_digamma(q.concentration) / q.rate for s, q in factors.items()})
+
+
+def _explained(at: Scope) -> Values:
+    """The counts that each site explains: its terms' share of C, that is of the Poisson rate D.
+
+    One microphone at a time, so that the cells stay in the processor's cache.
+    """
+    w, h, g, s = (at[site] for site in "whgs")
+
+    def microphone(voice: Array, own: tuple[Array, ...]) -> tuple[Array, Values]:
+        counts, reach, w, h, g = own
+        ratio = counts / (w @ h + reach[:, None] * g * s + 1e-30)
+        noise = {"w": w * (ratio @ h.T), "h": h * (w.T @ ratio)}
+        return voice + ratio * reach[:, None] * g, noise
+
+    data = at.args[0]
+    voice, noise = lax.scan(microphone, jnp.zeros_like(s), (data.counts, data.reach, w, h, g))
+    # In each frame, the counts that the noise leaves are the voice's.
+    return noise | {"s": s * voice, "g": jnp.maximum(data.counts.sum(1) - noise["h"].sum(1), 0)}
 
 
 def _expected_counts(scope: Scope, factors: Laws) -> Values:
-    """The counts that each site is expected to explain: its terms' share of C, that is of D."""
-    return _explained(*_geometric(scope, factors))
+    return _explained(_geometric(scope, factors))
 
 
 def _slope(site: str, scope: Scope) -> Array:
     """With the counts split as the state itself expects, a step's factor has the model's slope."""
-    law = _conditional(site, scope, _explained(scope, scope["noise"] + scope["voice"]))
+    law = _conditional(site, scope, _explained(scope))
     return (law.concentration - 1) / scope[site] - law.rate
-
-
-def _explained(at: Scope, rate: Array) -> Values:
-    ratio, reach = at.args[0].counts / rate, at.args[0].reach
-    w, h, g, s = (at[site] for site in "whgs")
-    return {
-        "w": w * (ratio @ h.transpose(0, 2, 1)),
-        "h": h * (w.transpose(0, 2, 1) @ ratio),
-        "g": g * (reach[:, None] @ (ratio * s))[:, 0],
-        # A sum over the few microphones, written out, is faster than a reduction.
-        "s": s * sum(ratio[m] * reach[m, :, None] * g[m] for m in range(len(g))),
-    }
 
 
 def elbo(scope: Scope, factors: Laws) -> Array:
     """The evidence bound, with Jensen's C log D in place of E[C log rate]."""
-    counts = scope.args[0].counts
-    bound = (counts * jnp.log(_geometric(scope, factors)[1]) - gammaln(counts + 1)).sum()
+    counts, at = scope.args[0].counts, _geometric(scope, factors)
+    bound = (counts * jnp.log(at["noise"] + at["voice"] + 1e-30)).sum() - gammaln(counts + 1).sum()
     bound -= (scope["w"] * _load("w", scope)).sum() + (scope["s"] * _load("s", scope)).sum()
     for site, factor in factors.items():
-        prior = scope.prior(site)
+        prior, shape = scope.prior(site), factor.concentration
         terms = (prior.concentration - 1) * _mean_log(factor) - prior.rate * factor.mean
         if isinstance(prior, dist.Gamma):
             random_rate = site == "s" and "beta" in factors
             log_rate = _mean_log(factors["beta"]) if random_rate else jnp.log(prior.rate)
-            terms += prior.concentration * log_rate - gammaln(prior.concentration)
-        bound += (terms + factor.entropy()).sum()
+            terms += prior.concentration * log_rate - gammaln(jnp.asarray(prior.concentration))
+        entropy = shape - jnp.log(factor.rate) + gammaln(shape) + (1 - shape) * digamma(shape)
+        bound += (terms + entropy).sum()
     return bound
 
 

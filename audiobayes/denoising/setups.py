@@ -14,6 +14,7 @@ from audiobayes.inference import gamma_mrf
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Model
 from audiobayes.models import gamma_mrf as models
+from audiobayes.transforms import local_mean
 
 ANCHORED = {
     "white": models.anchored_white,
@@ -126,9 +127,7 @@ def _spectrogram(analysis: Analysis, frames: int, parts: int) -> models.Spectrog
 
 def _source_start(power: Any, noise: np.ndarray) -> np.ndarray:
     """What the 3 × 3 mean of the power has above the noise, and at least a tenth of the noise."""
-    padded = np.pad(power, 1, mode="edge")
-    rows = padded[:-2] + padded[1:-1] + padded[2:]
-    return np.maximum((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 9 - noise, noise / 10)
+    return np.maximum(local_mean(power) - noise, noise / 10)
 
 
 def _cut_off(spectrum: np.ndarray, floor: np.ndarray) -> np.ndarray:

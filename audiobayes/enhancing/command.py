@@ -3,14 +3,13 @@
 from functools import partial
 from typing import Any
 
-from audiobayes.enhancing.enhancer import Enhancer, resolve_options
+from audiobayes.enhancing.enhancer import Enhancer
 from audiobayes.enhancing.findings import describe
-from audiobayes.enhancing.setups import stock_model
+from audiobayes.enhancing.options import resolve_options
 from audiobayes.files import FileJob
 
 
 def prepare(**given: Any) -> FileJob:
     options = resolve_options(**given)
-    run, start = options.run, partial(Enhancer, options=options)
-    model = stock_model(run.preset == "paper", run.method == "gibbs")
-    return FileJob("enhance", ("voice.wav", "gains.csv"), start, describe, run, model)
+    writes, start = ("voice.wav", "gains.csv"), partial(Enhancer, options=options)
+    return FileJob("enhance", writes, start, describe, options.run, options.stock_model)

@@ -1,7 +1,6 @@
 """Enhance a recording chunk by chunk: sort the channels, fit, filter, pick a microphone."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,54 +9,23 @@ from audiobayes.channels import sort_channels
 from audiobayes.chunks import Chunk, Chunking, Stems
 from audiobayes.enhancing import filtering, setups
 from audiobayes.enhancing.findings import Findings
+from audiobayes.enhancing.front_end import Analysis, Spectra, analyse
 from audiobayes.enhancing.microphones import hearing
-from audiobayes.errors import AudioBayesError
-from audiobayes.options import (
-    Run,
-    RunDefaults,
-    removed_share,
-    resolve_max_reduction,
-    resolve_run,
-    whole_number,
-)
+from audiobayes.enhancing.options import Options
+from audiobayes.options import removed_share
 from audiobayes.panels import Lines, Panel, Timeline
 from audiobayes.recording import Recording
 from audiobayes.silence import sounding_samples
 from audiobayes.transforms import HannSTFT
 from audiobayes.worker import Worker
 
-MOST_MICROPHONES = 16
-_RUNS: RunDefaults = {
-    "default": {"vb": (1, 60), "gibbs": (2, 100)},
-    "paper": {"vb": (1, 200), "gibbs": (2, 100)},
-}
-_WINDOW_SECONDS, _HIGHEST_HZ = 0.064, 8000
+_WINDOW_SECONDS = 0.064
 #: Each preset's hop as a share of the window, and its sizes of chunk in frames.
 _FRAMING = {"default": (1 / 2, (64, 128, 256, 384, 512)), "paper": (160 / 1024, (256, 832, 1600))}
-_FEWEST_SECONDS = 0.25
-_EMPTY_FRAME, _EMPTY_BIN = 1e-4, 1e-3
 #: The held microphone gives way only to one whose merit is this much higher.
 _SWITCH = np.log(5)
 #: How much of the earlier chunks' evidence on the voice's level is kept, and the most it may add.
 _MEMORY, _MOST_MAKEUP = 0.8, 8.0
-
-
-@dataclass(frozen=True)
-class Options:
-    run: Run
-    #: Counted from 1.
-    reference: int | None
-    max_reduction: float | None
-
-
-def resolve_options(
-    *, reference: int | None = None, max_reduction: float | None = None, **run_options: Any
-) -> Options:
-    if reference is not None:
-        reference = whole_number("reference", reference, 1, MOST_MICROPHONES)
-    return Options(
-        resolve_run(_RUNS, **run_options), reference, resolve_max_reduction(max_reduction)
-    )
 
 
 class Enhancer(Worker):
@@ -69,17 +37,8 @@ class Enhancer(Worker):
     job = "enhance"
 
     def __init__(self, recording: Recording, options: Options) -> None:
-        count = recording.channels
-        if count > MOST_MICROPHONES:
-            raise AudioBayesError(
-                f"The input has {count} channels, and enhance takes {MOST_MICROPHONES}. Drop some; "
-                "or, if it is an array of (samples, channels), pass its transpose."
-            )
-        if (options.reference or 0) > count:
-            raise AudioBayesError(
-                f"There is no microphone {options.reference}. Choose a reference from 1 to {count}."
-            )
-        self.options = options
+        options.check_against(recording)
+        self.options, count = options, recording.channels
         self.as_published = options.run.preset == "paper"
         share, sizes = _FRAMING[options.run.preset]
         self.transform = HannSTFT.sized(_WINDOW_SECONDS, share, recording.rate)
@@ -95,76 +54,57 @@ class Enhancer(Worker):
         return self.chunking.stream(self.recording, self._enhance)
 
     def _enhance(self, chunk: Chunk) -> Stems:
-        peak = np.abs(chunk.audio).max() or 1.0
+        rate, peak = self.recording.rate, np.abs(chunk.audio).max() or 1.0
         audio = chunk.audio / peak
-        sounding = np.array([sounding_samples(each[None], self.recording.rate) for each in audio])
-        audio -= sounding * (audio.sum(1) / np.maximum(sounding.sum(1), 1))[:, None]
-        audio[np.abs(audio).max(1) < 1e-12] = 0  # what is left of a constant
+        sounding = np.array([sounding_samples(each[None], rate) for each in audio])
+        offsets = audio.sum(1) / np.maximum(sounding.sum(1), 1)
+        np.subtract(audio, offsets[:, None], out=audio, where=sounding)
+        audio[np.maximum(audio.max(1), -audio.min(1)) < 1e-12] = 0  # what is left of a constant
         channels = sort_channels(audio, self.asked if self.asked is not None else self.held)
+        used, removed = channels.used, np.zeros(audio.shape[1])
         gains = np.zeros((len(audio), self.transform.frames(audio.shape[1])))
-        removed = self._noise(chunk, audio, peak, channels.used, gains) if channels.used else None
-        self.findings.add(chunk, channels, gains, None if removed is None else self.held)
-        if self.held in channels.dead and channels.used:  # too short to choose by merit
-            self.held = channels.used[0]
-        heard = chunk.audio[self.held]
-        if removed is not None:
-            heard = heard - removed_share(self.options.max_reduction) * removed * sounding.any(0)
-        return {"voice": heard[None]}
+        analysis = analyse(audio[used], self.transform, rate) if used else None
+        if analysis:
+            noise, gains[used] = self._noise(chunk, analysis, peak, used)
+            removed = peak * self.transform.inverse(noise.T, audio.shape[1]).astype(np.float64)
+        self.findings.add(chunk, channels, gains, self.held if analysis else None)
+        if self.held in channels.dead and used:  # too short to choose by merit
+            self.held = used[0]
+        removed *= removed_share(self.options.max_reduction) * sounding.any(0)
+        return {"voice": (chunk.audio[self.held] - removed)[None]}
 
     def _noise(
-        self, chunk: Chunk, audio: np.ndarray, peak: float, used: list[int], gains: np.ndarray
-    ) -> np.ndarray | None:
-        """What to take from the held microphone, or None if too little sounds. Fills in `gains`."""
-        whole = self.transform.forward(audio[used]).transpose(0, 2, 1)
-        hertz = self.transform.frequencies(self.recording.rate)
-        bins = int((hertz <= _HIGHEST_HZ).sum())
-        frame_levels = np.abs(whole[:, :bins]).mean(1)
-        live_frames = frame_levels > _EMPTY_FRAME * frame_levels.mean(1, keepdims=True)
-        if live_frames.any(0).sum() * self.hop_seconds < _FEWEST_SECONDS:
-            return None
-        levels = frame_levels.sum(1) / live_frames.sum(1, dtype=np.float32)
-        band = np.ascontiguousarray(whole[:, :bins] / levels[:, None, None])
-        bin_levels = np.abs(band).mean((0, 2))
-        spectra = setups.Spectra(
-            band, hertz[:bins], live_frames, bin_levels > _EMPTY_BIN * bin_levels.mean()
-        )
-        candidates, gains[used], voice, noise = self._candidates(spectra, chunk)
-
+        self, chunk: Chunk, analysis: Analysis, peak: float, used: list[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (bins, frames) to take from the held microphone, and the used ones' gains."""
+        spectra = analysis.spectra
+        voice, noise = self._fitted(spectra, chunk)
+        finish = filtering.as_published if self.as_published else filtering.spatially_filtered
+        candidates = finish(spectra, voice, noise)
         place = self._choose(used, candidates.merits)
+        mix, found = spectra.coefficients[place], candidates.voices[place]
+        level = analysis.levels[place]
         if self.run.report:
             heard, rest = voice[place], noise[place]
             wiener = (heard * rest) ** 2 / (heard**2 + rest**2 + 1e-30)
-            self.add_doubt(chunk, spectra.hertz, wiener.T, levels[place] * peak)
-        makeup = 1.0
-        if not self.as_published:
-            makeup = self._makeup(
-                band[place], candidates.voices[place], np.log(levels[place] * peak)
-            )
-        removed = band[place] - makeup * candidates.voices[place]
-        share = candidates.limited(place, removed)
+            self.add_doubt(chunk, spectra.hertz, wiener.T, level * peak)
+        makeup = 1.0 if self.as_published else self._makeup(mix, found, np.log(level * peak))
+        removed = mix - makeup * found
+        removed = removed * candidates.limited(place, removed)
         # Above the fitted band, each frame follows the mask of the octave below.
-        top = slice(bins // 2, bins)
-        kept = np.sqrt((np.abs(band[place, top] - share[top] * removed[top]) ** 2).sum(0))
-        kept /= np.sqrt((np.abs(band[place, top]) ** 2).sum(0)) + 1e-20
-        above = whole[place, bins:] * (1 - np.minimum(kept, 1))
-        spectrum = np.concatenate([share * removed * levels[place], above])
-        return peak * self.transform.inverse(spectrum.T, audio.shape[1]).astype(np.float64)
+        kept, whole = (np.linalg.norm(x[len(x) // 2 :], axis=0) for x in (mix - removed, mix))
+        above = analysis.above[place] * (1 - np.minimum(kept / (whole + 1e-20), 1))
+        gains = hearing(spectra, noise, candidates, self.hop_seconds)
+        return np.concatenate([removed * level, above]), gains
 
-    def _candidates(
-        self, spectra: setups.Spectra, chunk: Chunk
-    ) -> tuple[filtering.Candidates, np.ndarray, np.ndarray, np.ndarray]:
-        """The voice at each microphone, their gains, and the fitted voice and noise."""
+    def _fitted(self, spectra: Spectra, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """The magnitudes of the voice and of the noise."""
         run, frames = self.options.run, spectra.live_frames.shape[1]
         prepare = setups.paper_setup if self.as_published else setups.default_setup
         rng = np.random.default_rng([run.seed, chunk.index])
         setup, weight = prepare(spectra, self.chunking.padded(frames), rng, run.method == "gibbs")
-        fitted = self.fit(setup, chunk)
-        voice, noise = (
-            fitted.mean[n][..., :frames] / weight[:, :, None] for n in ("voice", "noise")
-        )
-        finish = filtering.as_published if self.as_published else filtering.spatially_filtered
-        candidates = finish(spectra, voice, noise)
-        return candidates, hearing(spectra, noise, candidates, self.hop_seconds), voice, noise
+        mean, weight = self.fit(setup, chunk).mean, weight[:, :, None]
+        return mean["voice"][..., :frames] / weight, mean["noise"][..., :frames] / weight
 
     def _choose(self, used: list[int], merits: np.ndarray) -> int:
         """Update the held microphone, and return its place among those used."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from audiobayes.enhancing.setups import Spectra
+from audiobayes.enhancing.front_end import Spectra
+from audiobayes.transforms import local_mean
 
 #: Between these SNRs of the best microphone, in dB, trust moves from the model to the pauses.
 _GOOD_SNR = (6, 12)
@@ -34,7 +35,7 @@ class Candidates:
 
 
 def _energy(cells: np.ndarray) -> np.ndarray:
-    return (np.abs(cells) ** 2).sum((1, 2)) + 1e-20
+    return np.vecdot(cells, cells).real.sum(1) + 1e-20
 
 
 def as_published(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
@@ -75,9 +76,11 @@ def _spatial_modes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Q and e in each bin, with Q R_off Qᴴ = I and Q R_on Qᴴ = diag(e). Bins lead in `mix`."""
 
+    conjugate = mix.conj().mT
+
     def covariance(weights: np.ndarray) -> np.ndarray:
         weights = weights / (weights.sum(1, keepdims=True) + 1e-20)
-        return ((mix * weights[:, None]) @ mix.conj().mT).astype(complex)
+        return ((mix * np.float32(weights)[:, None]) @ conjugate).astype(complex)
 
     eye = np.eye(mix.shape[1])
     whiten = np.linalg.inv(np.linalg.cholesky(covariance(off) * (1 + 1e-3 * eye) + 1e-10 * eye))
@@ -92,13 +95,18 @@ def _odds(share: np.ndarray) -> np.ndarray:
 def _agreement(voices: np.ndarray) -> np.ndarray:
     """How like the median of all candidates each one is. A burst at one microphone is no voice."""
     shapes = np.abs(voices) / np.sqrt(_energy(voices))[:, None, None]
-    median = np.median(shapes, axis=0)
-    return (shapes * median).sum((1, 2)) ** 2 / _energy(median[None])
+    ordered, count = list(shapes), len(shapes)
+    # Sorting whole planes by exchanges is several times faster than `np.median` along them.
+    for low in (low for turn in range(count) for low in range(turn % 2, count - 1, 2)):
+        pair = ordered[low : low + 2]
+        ordered[low : low + 2] = np.minimum(*pair), np.maximum(*pair)
+    median = (ordered[count // 2] + ordered[(count - 1) // 2]) / 2
+    return np.tensordot(shapes, median) ** 2 / _energy(median[None])
 
 
 def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
     """A multichannel Wiener filter from mask-weighted covariances, and then the mask."""
-    power = np.abs(spectra.coefficients) ** 2
+    power = spectra.magnitude**2
     pauses = _pause_power(spectra, power)
     boldness = float(np.interp(_best_snr(spectra, power, pauses), _GOOD_SNR, (1, 0)))
     # Given little noise, the model's low-rank part takes in some of the voice. Give that back.
@@ -112,7 +120,7 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     gains, images = snr / (snr + 1.5), np.linalg.inv(modes)
     filtered = (((images * gains[:, None]) @ modes).astype(np.complex64) @ mix).transpose(1, 0, 2)
     masks = voice / (voice + noise + 1e-20)
-    masks = 0.2 * masks + 0.8 * ndimage.uniform_filter(masks, (1, 3, 3))
+    masks = 0.2 * masks + 0.8 * local_mean(masks)
     voices = masks * filtered
 
     # Each of the three cues is sometimes fooled by loud noise, but seldom all at once.

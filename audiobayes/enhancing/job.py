@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from audiobayes.editing import ModelSource
-from audiobayes.enhancing.enhancer import Enhancer, resolve_options
+from audiobayes.enhancing.enhancer import Enhancer
+from audiobayes.enhancing.options import resolve_options
 from audiobayes.recording import from_array
 from audiobayes.results import Result, collect, shared_fields
 

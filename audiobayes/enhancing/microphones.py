@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from audiobayes.enhancing.filtering import Candidates
-from audiobayes.enhancing.setups import Spectra
+from audiobayes.enhancing.front_end import Spectra
 
 _GAIN_SECONDS = 0.5
 
@@ -30,7 +30,7 @@ def hearing(
         local = ndimage.gaussian_filter1d(frames, _GAIN_SECONDS / hop_seconds, axis=1)
         return local + 0.05 * frames.mean(1, keepdims=True)
 
-    heard, pattern = centred(np.abs(spectra.coefficients) * whiten), centred(voice * live[:, None])
+    heard, pattern = centred(spectra.magnitude * whiten), centred(voice * live[:, None])
     match, size = (np.einsum("mft,mft->mt", each, pattern) for each in (heard, pattern))
     slopes = np.maximum(around(match) / (around(size) + 1e-20), 0) * live
     return slopes / (slopes.max(0) + 1e-20)

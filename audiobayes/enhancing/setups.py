@@ -1,11 +1,11 @@
 """From a chunk's magnitudes to each preset's model, data and starting point."""
 
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from audiobayes.enhancing.front_end import Spectra
 from audiobayes.fitting import Setup
 from audiobayes.inference import robust_nmf
 from audiobayes.inference.recipe import Recipe
@@ -17,42 +17,6 @@ _QUIET_COUNTS = 4.0
 #: The sampler's work grows with the counts, so a loud voice is scaled down to this many per cell.
 _MOST_COUNTS = 2
 _VOICE_MEAN = 0.4
-
-
-@dataclass(frozen=True)
-class Spectra:
-    """A chunk's used channels, up to 8 kHz, each with a mean magnitude of 1."""
-
-    #: (microphones, bins, frames)
-    coefficients: np.ndarray
-    hertz: np.ndarray
-    #: (microphones, frames) and (bins,): False in digital silence and in empty bands.
-    live_frames: np.ndarray
-    live_bins: np.ndarray
-
-    @property
-    def live(self) -> np.ndarray:
-        return self.live_frames[:, None] & self.live_bins[:, None]
-
-    def mean(self, cells: np.ndarray) -> np.ndarray:
-        """(microphones, bins): over each microphone's live frames."""
-        weights = self.live_frames / self.live_frames.sum(1, keepdims=True)
-        return (cells @ weights.astype(np.float32)[:, :, None])[..., 0]
-
-    def quantile(self, frames: np.ndarray, share: float) -> np.ndarray:
-        """(microphones,): over each microphone's live frames."""
-        return np.nanquantile(np.where(self.live_frames, frames, np.nan), share, axis=1)
-
-    @property
-    def speech(self) -> np.ndarray:
-        """(bins,): the long-term magnitude spectrum of speech."""
-        low = (self.hertz / 120) ** 2
-        shape = low / np.hypot(1, low) / (1 + (self.hertz / 500) ** 2) ** 0.7 + 1e-3
-        return shape.astype(np.float32)
-
-    @property
-    def speech_weights(self) -> np.ndarray:
-        return self.speech * self.live_bins / (self.speech @ self.live_bins)
 
 
 def stock_model(as_published: bool, sampled: bool) -> Model:
@@ -72,7 +36,7 @@ def _magnitudes(
 ) -> models.Magnitudes:
     """Padded to `frames`. Given a generator for `rounding`, the counts are rounded at random."""
     extra = frames - counts.shape[2]
-    counts = np.pad(counts * spectra.live, ((0, 0), (0, 0), (0, extra))).astype(np.float32)
+    counts = np.pad(counts * spectra.live, ((0, 0), (0, 0), (0, extra)))
     tokens = np.zeros(0, np.int32)
     if rounding:
         counts = np.floor(counts + rounding.random(counts.shape, np.float32))
@@ -80,7 +44,7 @@ def _magnitudes(
         step = counts.size // 2 + 1  # a few lengths, so that few are compiled
         tokens = np.pad(tokens, (0, step - len(tokens) % step), constant_values=-1)
     live = np.pad(spectra.live_frames, ((0, 0), (0, extra))), spectra.live_bins
-    arrays: list[Any] = [each.astype(np.float32) for each in (counts, reach, *live)]
+    arrays: list[Any] = [np.asarray(each, np.float32) for each in (counts, reach, *live)]
     return models.Magnitudes(*arrays, tokens)  # type: ignore[call-arg]
 
 
@@ -104,7 +68,7 @@ def paper_setup(
 ) -> tuple[Setup, np.ndarray]:
     """The setup, and the (microphones, bins) counts per unit of magnitude."""
     ones = np.ones(spectra.coefficients.shape[:2], np.float32)
-    data = _magnitudes(spectra, np.abs(spectra.coefficients), ones, frames, sampled and rng)
+    data = _magnitudes(spectra, spectra.magnitude, ones, frames, sampled and rng)
     spread = models.PAPER_BASES**-0.5
     s = 0.3 * np.asarray(data.counts).mean(0) + 1e-6
     start = _start(rng, data, models.PAPER_BASES, spread, spread, s)
@@ -116,13 +80,13 @@ def default_setup(
     spectra: Spectra, frames: int, rng: np.random.Generator, sampled: bool
 ) -> tuple[Setup, np.ndarray]:
     """As `paper_setup`. Every bin of every microphone is whitened, whatever its noise or gain."""
-    magnitude, speech = np.abs(spectra.coefficients), spectra.speech
+    magnitude, speech = spectra.magnitude, spectra.speech
     mean = spectra.mean(magnitude) + 1e-4
     # Microphones that hear the same noise repeat the same evidence, and so count as fewer.
-    phases = (spectra.coefficients / (magnitude + 1e-20)).transpose(1, 0, 2)
+    phases = (spectra.coefficients * (1 / (magnitude + 1e-20))).transpose(1, 0, 2)
     coherence = phases @ phases.conj().transpose(0, 2, 1) / spectra.live_frames.any(0).sum()
     noise_counts = _QUIET_COUNTS / np.maximum(np.linalg.norm(coherence, axis=(1, 2)), 1)
-    loudness = spectra.speech_weights @ (magnitude / mean[:, :, None])
+    loudness = ((spectra.speech_weights / mean)[:, None] @ magnitude)[:, 0]
     quiet = np.maximum(spectra.quantile(loudness, 0.2), 0.05)
     if sampled:
         noise_counts *= min(1, _MOST_COUNTS / (noise_counts.mean() * np.mean(1 / quiet)))
