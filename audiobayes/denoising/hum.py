@@ -7,11 +7,12 @@ So the pauses decide, and a note, which stops or lies off the mains grid, is lef
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg
+from scipy import fft, linalg, ndimage
 
 from audiobayes.transforms import overlap_halves
 
@@ -42,6 +43,12 @@ class Hum:
     wave: np.ndarray
 
 
+def _turned(angles: np.ndarray) -> np.ndarray:
+    """exp(i angles), in single precision once the whole turns are taken out."""
+    rest = (angles - 2 * np.pi * np.rint(angles / (2 * np.pi))).astype(np.float32)
+    return np.cos(rest) + 1j * np.sin(rest)
+
+
 class _Frames:
     """Hann frames of the audio, from which harmonics are read. Frame t is centred on hop · t."""
 
@@ -67,11 +74,11 @@ class _Frames:
     def read(self, hertz: np.ndarray) -> np.ndarray:
         """(channels, frames, harmonics): complex amplitudes, with the carriers' phase taken out."""
         amplitudes = (self.frames @ self._waves(hertz)).view(np.complex64) * (2 / self.hop)
-        return amplitudes * np.exp(-2j * np.pi * np.outer(self.times, hertz))
+        return amplitudes * _turned(-2 * np.pi * np.outer(self.times, hertz))
 
     def build(self, amplitudes: np.ndarray, hertz: np.ndarray) -> np.ndarray:
         """The inverse of `read`, for amplitudes that change slowly."""
-        turned = amplitudes * np.exp(2j * np.pi * np.outer(self.times, hertz))
+        turned = amplitudes * _turned(2 * np.pi * np.outer(self.times, hertz))
         pairs = np.ascontiguousarray(turned, np.complex64).view(np.float32)
         return overlap_halves(pairs @ self._waves(hertz).T)[:, : self.samples]
 
@@ -80,11 +87,13 @@ class _Frames:
         whole = self.whole[:, None]
 
         def around(values: np.ndarray) -> np.ndarray:
-            return sliding_window_view(np.pad(values, ((2, 2), (0, 0))), 5, axis=0).sum(-1)
+            return ndimage.correlate1d(values, np.ones(5), axis=0, mode="constant")
 
-        power = around(whole * (np.abs(rest) ** 2).mean(0)) / np.maximum(around(whole), 1)
+        counts = np.maximum(around(np.float32(whole)), 1)
+        power = around(whole * (rest.real**2 + rest.imag**2).mean(0)) / counts
         # Without a floor, a few lucky frames would outvote all others.
-        return whole / (power + np.quantile(power[self.whole], 0.1, axis=0) / 2 + 1e-12)
+        ordered = np.sort(np.ascontiguousarray(power[self.whole].T))
+        return whole / (power + ordered[:, ordered.shape[1] // 10] / 2 + 1e-12)
 
     def prominence(
         self, amplitudes: np.ndarray, weights: np.ndarray, offsets: np.ndarray
@@ -96,23 +105,19 @@ class _Frames:
         """
         size, group = 2048, 8
         step = self.rate / self.hop / size
-        spectra = fft.fftshift(
-            fft.fft((weights * amplitudes).astype(np.complex64), size, axis=1), 1
-        )
-        power = (np.abs(spectra) ** 2).sum(0)
-        columns, centre = (
-            np.arange(power.shape[1]),
-            size // 2 + np.round(offsets / step).astype(int),
-        )
+        spectra = fft.fft((weights * amplitudes).astype(np.complex64).swapaxes(1, 2), size)
+        power = fft.fftshift((np.abs(spectra) ** 2).sum(0), 1)
+        rows, centre = np.arange(len(power)), size // 2 + np.round(offsets / step).astype(int)
         # A side is 4 Hz wide, and starts past the line's own main lobe.
         gap = round(max(0.55, 2 / (self.whole.sum() * _HOP_SECONDS)) / (step * group))
         width = round(4 / (step * group))
-        grouped = np.pad(power.reshape(size // group, group, -1).max(1), ((width, width), (0, 0)))
-        peaks = sliding_window_view(grouped, width, axis=0).max(-1)
-        below, above = (peaks[centre // group + at, columns] for at in (1 - gap, width + gap))
+        grouped = reduce(np.maximum, (power[:, at::group] for at in range(group)))
+        peaks = ndimage.maximum_filter1d(np.pad(grouped, ((0, 0), (width, width))), width)
+        starts = centre // group + width // 2
+        below, above = (peaks[rows, starts + at] for at in (1 - gap, width + gap))
         # In a synthetic signal even rounding errors and leakage make sharp lines.
         faintest = _FAINTEST * weights.sum(0) ** 2
-        return power[centre, columns] / np.maximum(np.minimum(below, above), faintest)
+        return power[rows, centre] / np.maximum(np.minimum(below, above), faintest)
 
 
 def _detect(frames: _Frames) -> float | None:
@@ -179,7 +184,7 @@ def _refined(frames: _Frames, observed: np.ndarray, track: _Track, counts: Seque
         orders = np.arange(1, seen.shape[-1] + 1)
         known = np.pad(fitted, ((0, 0), (0, 0), (0, len(orders) - fitted.shape[-1])))
         weights = frames.weights(seen - known)
-        course = np.exp(log_gain[:, None] + 1j * np.outer(phase, orders))
+        course = np.float32(np.exp(log_gain))[:, None] * _turned(np.outer(phase, orders))
         aligned = seen * course.conj()
         fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
         heights = frames.prominence(aligned, frames.weights(seen), np.zeros((1, len(orders))))[0]
