@@ -4,7 +4,9 @@ A frame has a fixed number of slots. A visit empties one slot and refills it fro
 candidate and state, or leaves it empty. So one visit can swap a note for its octave.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,9 @@ from audiobayes.inference.variational import Point, Scheme, Step, point_objectiv
 from audiobayes.models.harmonic_peaks import MOST_NOTES, evidence, harmonic_peaks
 
 _FRAMES_AT_ONCE = 16
+_LOW = 2.0**-120
+#: Log odds that no peaks can overcome: 16 harmonics give at most 16 log(1e12)/2.
+_HOPELESS = -400
 
 
 class _Tables(NamedTuple):
@@ -38,11 +43,12 @@ def _gains(tables: _Tables, temper: float, taken: Array) -> Array:
 
     gain = alone + temper Σ_harmonics log(1 + claim/(1 + taken))
     """
-    terms = 1 + tables.claims * (1 / (1 + taken))[..., None]
-    # One logarithm serves a product of three, which still fits in float32.
-    terms = jnp.minimum(terms, 1e12)
-    groups = (terms[at : at + 3] for at in range(0, len(terms), 3))
-    return tables.alone + temper * sum(jnp.log(jnp.prod(group, 0)) for group in groups)
+    free = 1 / (1 + taken[..., None])
+    terms = [jnp.minimum(1 + claims * free[h], 1e12) for h, claims in enumerate(tables.claims)]
+    # One logarithm serves a product of six, which fits in float32 if it starts this low.
+    groups = (terms[at : at + 6] for at in range(0, len(terms), 6))
+    logs = (jnp.log(math.prod(group, start=_LOW)) - math.log(_LOW) for group in groups)
+    return tables.alone + temper * sum(logs)
 
 
 def _on_peaks(tables: _Tables, candidates: Array, claims: Array) -> Array:
@@ -106,22 +112,35 @@ class NoteSets(Conditional):
 
     def move(self, key: Array | None, current: Array) -> Array:
         keys = None if key is None else jax.random.split(key, len(current))
-        frames = self.tables, current, keys
-        return lax.map(
-            lambda f: _sweep(f[0], self.temper, *f[1:]), frames, batch_size=_FRAMES_AT_ONCE
+        return self._by_frame(
+            lambda tables, *own: _sweep(tables, self.temper, *own), current, current, keys
         )
 
     def chances(self, state: Array) -> Array:
         """(frames, candidates): the probability that each is on, given all the others."""
 
-        def frame(both: tuple[_Tables, Array]) -> Array:
-            tables, state = both
+        def frame(tables: _Tables, state: Array) -> Array:
             own = _chosen(tables.claims, state)
             taken = jnp.maximum(_on_peaks(tables, jnp.arange(len(state)), own) - own, 0)
             room = (state > 0).sum() - (state > 0) < MOST_NOTES
             return room * jax.nn.sigmoid(jax.nn.logsumexp(_gains(tables, self.temper, taken), 1))
 
-        return lax.map(frame, (self.tables, state), batch_size=_FRAMES_AT_ONCE)
+        return self._by_frame(frame, jnp.zeros(state.shape), state)
+
+    def _by_frame(
+        self, function: Callable[..., Array], idle: Array, state: Array, *more: Any
+    ) -> Array:
+        """Map over batches of frames. Padding and silence, where no note can be, get `idle`."""
+        size = math.gcd(len(state), _FRAMES_AT_ONCE)
+        busy = (self.tables.alone.max(2) > _HOPELESS) | (state > 0)
+
+        def batch(own: Any) -> Array:
+            busy, idle, frames = own
+            return lax.cond(busy.any(), lambda: jax.vmap(function)(*frames), lambda: idle)
+
+        whole = busy, idle, (self.tables, state, *more)
+        batches = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), whole)
+        return lax.map(batch, batches).reshape(idle.shape)
 
 
 def _sounding(scope: Scope) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -57,6 +57,15 @@ class Route:
 
 
 def stock_route(recipe: Recipe, args: tuple[Any, ...]) -> Route:
+    leaves, tree = jax.tree.flatten(args)
+    shapes = (jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return _stock_route(recipe, tree, *shapes)
+
+
+@lru_cache
+def _stock_route(recipe: Recipe, tree: Any, *shapes: jax.ShapeDtypeStruct) -> Route:
+    """Planning traces the model, which takes longer than a short chunk's sweeps."""
+    args = jax.tree.unflatten(tree, shapes)
     return Route(recipe, make_plan(recipe.scheme.model, recipe.sampler, args, check=False))
 
 
