@@ -4,8 +4,9 @@ The log likelihood is -Σ (power/variance + log variance) over the outputs. Samp
 spatial matrices at their mode, and gives the source models to NUTS.
 """
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,9 @@ from audiobayes.models.complex_parts import (
     as_pairs,
     decorrelated,
     demixed,
+    gram,
     packed_products,
+    product,
     unpack,
 )
 from audiobayes.models.spatial_sources import FLOOR, spatial_sources
@@ -31,44 +34,78 @@ _SPATIAL = ("Q", "root")
 
 
 def _two_gradients(
-    outputs: Callable[[Array], tuple[Array, Array]], at: Array, live: Array
-) -> tuple[Array, Array]:
+    outputs: Callable[[Any], tuple[Array, Array]], at: Any, live: Array
+) -> tuple[Any, Any]:
     """Of -Σ power/variance, and of Σ log variance."""
     (power, variance), back = jax.vjp(outputs, at)
     up = back((-live / variance, live * power / variance**2))[0]
     return up, back((jnp.zeros_like(power), live / variance))[0]
 
 
-def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
-    def outputs(value: Array) -> tuple[Array, Array]:
-        moved = scope.with_values({site: value})
-        return moved["power"], moved["variance"]
+def _spectra_pulls(scope: Scope) -> Iterator[Array]:
+    """The two gradients along the sources' spectra."""
+    data = scope.args[0]
+    if "root" in scope.sites:
+        outputs = partial(decorrelated, gram(as_complex(scope["root"])), x=data.x, floor=FLOOR)
+        return map(jnp.stack, _two_gradients(outputs, tuple(scope["spectra"]), data.live))
+    g = scope["g"][..., None, None]
+    return (
+        reduce(jnp.add, (g[:, m] * each[:, m] for m in range(g.shape[1])))
+        for each in _variance_pulls(scope)
+    )
 
-    up, down = _two_gradients(outputs, scope[site], scope.args[0].live)
-    return jnp.maximum(up, 0), jnp.maximum(down, 0)
+
+def _variance_pulls(scope: Scope) -> tuple[Array, Array]:
+    down = scope.args[0].live / scope["variance"]
+    return scope["power"] * down**2, down
+
+
+def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
+    if site == "g":
+        spectra = scope["spectra"].swapaxes(0, 1)
+        up, down = ((spectra @ each.swapaxes(1, 2)).sum(0) for each in _variance_pulls(scope))
+    else:
+        back = jax.vjp(lambda value: scope.with_values({site: value})["spectra"], scope[site])[1]
+        up, down = (jnp.maximum(back(each)[0], 0) for each in _spectra_pulls(scope))
+    return up, down
 
 
 def scatters(x: Array, weights: Array) -> Array:
     """(bins, J, M, M): Σ_t weight x xᴴ, for (bins, J, frames) weights."""
-    return unpack(jnp.einsum("fjt,fdt->fjd", weights, packed_products(x[:, 0], x[:, 1])))
+    return unpack((packed_products(x[:, 0], x[:, 1]) @ weights.swapaxes(1, 2)).swapaxes(1, 2))
+
+
+def _solved(matrices: Array, vectors: Array) -> Array:
+    """For positive definite (M, M, bins) and (M, bins), by elimination on all bins at once."""
+    size = len(vectors)
+
+    def eliminate(m: Array, both: Array) -> Array:
+        row = both[m] * (1 / both[m, m].real)
+        return (both - both[:, m, None] * row).at[m].set(row)
+
+    both = jnp.concatenate([matrices, vectors[:, None]], axis=1)
+    return lax.fori_loop(0, size, eliminate, both)[:, size]
 
 
 def projected(q: Array, costs: Array, frames: Array) -> Array:
     """Each row r in turn minimises r S rᴴ - frames log|det Q|², for its own S among `costs`.
 
-    So rᴴ is proportional to a column of (Q S)⁻¹, with r S rᴴ = frames (Ono's iterative projection).
+    So rᴴ is proportional to a column of S⁻¹ Q⁻¹, with r S rᴴ = frames (Ono's iterative projection).
     """
-    size = q.shape[-1]
+    costs = jnp.moveaxis(costs, 0, -1)
 
-    def row(m: Array, q: Array) -> Array:
-        cost = costs[:, m]
-        unit = jnp.broadcast_to(jnp.eye(size, dtype=q.dtype)[m, :, None], (len(q), size, 1))
-        new = jnp.linalg.solve((q[..., None] * cost[:, None]).sum(2), unit)[..., 0].conj()
-        square = (new[..., None] * cost * new[:, None].conj()).real.sum((1, 2))
-        new *= jnp.sqrt(frames / square)[:, None]
-        return q.at[:, m].set(jnp.where(jnp.isfinite(new).all(1, keepdims=True), new, q[:, m]))
+    def row(m: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        q, inverse = both
+        new = _solved(costs[m], inverse[:, m]).conj()
+        new *= jnp.sqrt(frames / (new * inverse[:, m]).real.sum(0))
+        new = jnp.where(jnp.isfinite(new).all(0), new, q[m])
+        # Sherman and Morrison's formula keeps the inverse up to date.
+        seen = (new[:, None] * inverse).sum(0)
+        change = (seen - (jnp.arange(len(q)) == m)[:, None]) / seen[m]
+        return q.at[m].set(new), inverse - inverse[:, m, None] * change
 
-    return lax.fori_loop(0, size, row, q)
+    both = tuple(jnp.moveaxis(each, 0, -1) for each in (q, jnp.linalg.inv(q)))
+    return jnp.moveaxis(lax.fori_loop(0, q.shape[1], row, both)[0], -1, 0)
 
 
 def _row_costs(scope: Scope) -> Array:
@@ -98,14 +135,14 @@ def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
     A = Σ_t λ Σ⁻¹ + 2 M R⁻¹ and B = R (Σ_t λ w wᴴ) R + M Ψ, with w = Σ⁻¹ x.
     """
     data, root = scope.args[0], as_complex(scope["root"])
-    covariance, size = root @ adjoint(root), root.shape[-1]
+    covariance, size = gram(root), root.shape[-1]
 
     def outputs(pairs: Array) -> tuple[Array, Array]:
         hermitian = (as_complex(pairs) + adjoint(as_complex(pairs))) / 2
         return decorrelated(hermitian, scope["spectra"], data.x, FLOOR)
 
     up, down = map(as_complex, _two_gradients(outputs, as_pairs(covariance), data.live))
-    grown = covariance @ up @ covariance + size * as_complex(data.expected)
+    grown = product(covariance, up, covariance) + size * as_complex(data.expected)
     return covariance, down + 2 * size * jnp.linalg.inv(covariance), grown
 
 
@@ -113,7 +150,7 @@ def _covariance_factor(scope: Scope, shared: Values) -> Point:
     """The new R solves R A R = B. With A = L Lᴴ, it is L⁻ᴴ (Lᴴ B L)^½ L⁻¹."""
     _, shrinking, growing = _covariance_terms(scope)
     lower = jnp.linalg.cholesky(shrinking)
-    values, vectors = jnp.linalg.eigh(adjoint(lower) @ growing @ lower)
+    values, vectors = jnp.linalg.eigh(product(adjoint(lower), growing, lower))
     half = vectors * jnp.maximum(values, 1e-7 * values[..., -1:])[..., None, :] ** 0.25
     new = as_pairs(jnp.linalg.solve(adjoint(lower), half))
     return Point(jnp.where(jnp.isfinite(new).all((2, 3, 4), keepdims=True), new, scope["root"]))
@@ -132,8 +169,7 @@ def _images(scope: Scope) -> Array:
         outputs = demixed(scope["Q"], x) / scope["variance"][:, None]
         mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
         return spectra * jnp.stack([demixed(mixing * g[:, None], outputs) for g in scope["g"]])
-    root = as_complex(scope["root"])
-    covariances = root @ adjoint(root)
+    covariances = gram(as_complex(scope["root"]))
 
     def half_energy(x: Array) -> Array:
         return jnp.divide(*decorrelated(covariances, scope["spectra"], x, FLOOR)).sum() / 2

@@ -10,9 +10,14 @@ from jax import Array
 _CURVE_HERTZ = np.array([50, 150, 500, 2000, 8000])
 
 
+def library_of(array: Any) -> Any:
+    """NumPy in gives NumPy out, so that front ends can share a model's helpers."""
+    return jnp if isinstance(array, Array) else np
+
+
 def triangles(axis: Any, knots: Any) -> Any:
-    """(knots, axis): bumps that peak at the knots and sum to one. NumPy in gives NumPy out."""
-    xp = jnp if isinstance(axis, Array) else np
+    """(knots, axis): bumps that peak at the knots and sum to one."""
+    xp = library_of(axis)
     knots = np.asarray(knots, float)
     # Each step rises from 0 to 1 between two knots, and a bump is the gap between two steps.
     steps = xp.clip((axis - knots[:-1, None]) / np.diff(knots)[:, None], 0, 1)
@@ -21,7 +26,7 @@ def triangles(axis: Any, knots: Any) -> Any:
 
 def curve(hertz: Any, values: Sequence[float]) -> Any:
     """Positive values at 50, 150, 500, 2000 and 8000 Hz, joined on logarithmic scales."""
-    xp = jnp if isinstance(hertz, Array) else np
+    xp = library_of(hertz)
     logs = xp.log(xp.asarray(values))
     return xp.exp(logs @ triangles(xp.log1p(hertz / 20), np.log1p(_CURVE_HERTZ / 20)))
 
@@ -39,8 +44,9 @@ def convolve(signals: Array, kernels: Any) -> Array:
     return jnp.einsum("kts,bsj->btkj", matrices, pairs).reshape(-1, len(kernels), count)[:frames]
 
 
-def delayed(signals: Array, lags: int) -> Array:
+def delayed(signals: Any, lags: int) -> Any:
     """(..., rows · lags, frames): each row of (..., rows, frames) after 0, 1, … frames."""
     frames, edges = signals.shape[-1], [(0, 0)] * (signals.ndim - 1)
-    copies = [jnp.pad(signals, [*edges, (lag, 0)])[..., :frames] for lag in range(lags)]
-    return jnp.stack(copies, axis=-2).reshape(*signals.shape[:-2], -1, frames)
+    xp = library_of(signals)
+    copies = [xp.pad(signals, [*edges, (lag, 0)])[..., :frames] for lag in range(lags)]
+    return xp.stack(copies, axis=-2).reshape(*signals.shape[:-2], -1, frames)

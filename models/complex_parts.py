@@ -1,14 +1,13 @@
 """Complex arrays as real ones: NumPyro's sites are real, and XLA vectorises real arithmetic."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-
-def _library(array: Any) -> Any:
-    return jnp if isinstance(array, Array) else np
+from audiobayes.models.bases import library_of
 
 
 def as_complex(pairs: Any) -> Any:
@@ -18,11 +17,24 @@ def as_complex(pairs: Any) -> Any:
 
 
 def as_pairs(values: Any) -> Any:
-    return _library(values).stack([values.real, values.imag], axis=-1)
+    return library_of(values).stack([values.real, values.imag], axis=-1)
 
 
 def adjoint(matrices: Any) -> Any:
     return matrices.conj().swapaxes(-1, -2)
+
+
+def product(*matrices: Array) -> Array:
+    """Of many small complex matrices, for which XLA's own product is several times slower."""
+
+    def times(a: Array, b: Array) -> Array:
+        return reduce(jnp.add, (a[..., m, None] * b[..., m, None, :] for m in range(a.shape[-1])))
+
+    return reduce(times, matrices)
+
+
+def gram(root: Array) -> Array:
+    return product(root, adjoint(root))
 
 
 def pack(matrices: Any) -> Any:
@@ -46,12 +58,19 @@ def packed_products(real: Any, imaginary: Any) -> Any:
 
 def demixed(matrices: Array, x: Array) -> Array:
     """(bins, M, M, 2) pairs times (bins, 2, M, frames) parts, shaped like the latter."""
-    re, im = matrices[..., 0], matrices[..., 1]
-    real_form = jnp.block([[re, -im], [im, re]])
-    return (real_form @ x.reshape(len(x), -1, x.shape[-1])).reshape(x.shape)
+    re, im = matrices[:, None, ..., 0, None], matrices[:, None, ..., 1, None]
+    turn = jnp.array([-1, 1], x.dtype)[:, None, None]
+    # A sum of columns is fused with what follows it, and thousands of tiny products are not.
+    columns = (
+        re[:, :, :, m] * x[:, :, m, None] + turn * im[:, :, :, m] * x[:, ::-1, m, None]
+        for m in range(x.shape[2])
+    )
+    return reduce(jnp.add, columns)
 
 
-def decorrelated(covariances: Array, spectra: Array, x: Array, floor: float) -> tuple[Array, Array]:
+def decorrelated(
+    covariances: Array, spectra: Array | Sequence[Array], x: Array, floor: float
+) -> tuple[Array, Array]:
     """For x ~ CN(0, Σ_n spectra_n covariances_n + floor I), the power and the variance of what
     each channel adds to those before it. Both are (bins, M, frames).
 

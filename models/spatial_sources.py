@@ -14,7 +14,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from audiobayes.models.bases import delayed
-from audiobayes.models.complex_parts import adjoint, as_complex, decorrelated, demixed
+from audiobayes.models.complex_parts import as_complex, decorrelated, demixed, gram
 
 BASES, LAGS = 24, 4
 FLOOR = 1e-4
@@ -41,14 +41,15 @@ def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     numpyro.factor("leaks", -leaks.real.sum((2, 3)))
     numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])
     variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, spectra, strict=True))
-    return (demixed(q, data.x) ** 2).sum(1), jnp.add(variance, FLOOR)
+    outputs = demixed(q, data.x)
+    return outputs[:, 0] ** 2 + outputs[:, 1] ** 2, jnp.add(variance, FLOOR)
 
 
 def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     microphones = data.x.shape[2]
     flat = dist.ImproperUniform(constraints.real, data.expected.shape, ())
     root = as_complex(numpyro.sample("root", flat))
-    covariance = root @ adjoint(root)
+    covariance = gram(root)
     # A complex inverse Wishart density, whose mode is half the expected covariance.
     spread = jnp.trace(jnp.linalg.solve(covariance, as_complex(data.expected)), axis1=2, axis2=3)
     numpyro.factor("wishart", -microphones * (4 * jnp.linalg.slogdet(root)[1] + spread.real))

@@ -43,10 +43,7 @@ class _Whitened:
         covariance = x @ adjoint(x) / live.sum()
         loading = 1e-6 * np.trace(covariance, axis1=1, axis2=2).real[:, None, None] + 1e-10
         covariance += loading * np.eye(len(audio))
-        self.whitening, self.colouring = (
-            matrix_power(covariance, -0.5),
-            matrix_power(covariance, 0.5),
-        )
+        self.whitening, self.colouring = (matrix_power(covariance, power) for power in (-0.5, 0.5))
         x, self.extra = self.whitening @ x, frames - len(live)
         self.x = self.padded(np.stack([x.real, x.imag], axis=1, dtype=np.float32))
         self.live = self.padded(live.astype(np.float32))
@@ -94,11 +91,8 @@ class TwoPasses:
             _Whitened(audio, self.rate, self.short, 4 * frames), delays, spacings, seed
         )
         cells = _Whitened(audio, self.rate, self.transform, frames)
-        power = (
-            np.abs(self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]).swapaxes(1, 2)
-            ** 2
-            + 1e-20
-        )
+        heard = self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]
+        power = np.abs(heard).swapaxes(1, 2) ** 2 + 1e-20
         data = cells.data(delays, spacings)
         start = starts.first_values(seed, data, cells.padded(power / power.sum(0)))
         fitted = fit(Setup(recipe(len(delays) > len(audio)), (data,), start))

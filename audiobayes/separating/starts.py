@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.spatial_sources import projected, scatters
@@ -57,9 +58,8 @@ def ownership(data: ArraySpectra) -> Array:
 def _factors(key: Array, target: Array, live: Array) -> Values:
     """b and h after Kullback-Leibler steps towards the (sources, bins, frames) target."""
     (sources, bins, frames), keys = target.shape, jax.random.split(key)
-    b = jax.random.uniform(keys[0], (sources, bins, BASES, LAGS), minval=0.5) * 0.3 ** jnp.arange(
-        LAGS
-    )
+    fading = 0.3 ** jnp.arange(LAGS)
+    b = fading * jax.random.uniform(keys[0], (sources, bins, BASES, LAGS), minval=0.5)
     b = b.reshape(sources, bins, -1) * target.mean(2, keepdims=True) / BASES
     h = jax.random.uniform(keys[1], (sources, BASES, frames), minval=0.1)
 
@@ -87,15 +87,13 @@ def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
         scale = jnp.trace(covariances, axis1=2, axis2=3).real[..., None] / size
         root = as_pairs(jnp.linalg.cholesky(covariances / scale[..., None]))
         return values | {"b": values["b"] * scale, "root": root}
-    g = jnp.where(jnp.arange(sources)[:, None] == jnp.arange(size) % sources, 1.0, 0.05)
-    costs = scatters(data.x, data.live / jnp.einsum("nm,nft->fmt", g, target)) + 1e-3 * jnp.eye(
-        size
-    )
+    served = jnp.arange(sources)[:, None] == jnp.arange(size) % sources
+    g = jnp.where(served, 1, 0.05).astype(target.dtype)
+    variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, target, strict=True))
+    costs = scatters(data.x, data.live / variance) + 1e-3 * jnp.eye(size)
     q = jnp.broadcast_to(jnp.eye(size, dtype=costs.dtype), (bins, size, size))
-    return values | {
-        "g": g,
-        "Q": as_pairs(lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q)),
-    }
+    q = lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q)
+    return values | {"g": g, "Q": as_pairs(q)}
 
 
 @jax.jit
@@ -108,25 +106,17 @@ def without_echoes(data: ArraySpectra, values: Values) -> Array:
     def one_bin(both: tuple[Array, Array, Array]) -> Array:
         x, outputs, weights = both
         past = delayed(x, _FIRST_TAP + _TAPS).reshape(2, size, -1, x.shape[-1])[:, :, _FIRST_TAP:]
-        past = past.reshape(2 * size * _TAPS, -1)
-        # Real products, from whose blocks the complex ones are read.
-        weighted = past * weights[:, None]
-        blocks = (weighted.reshape(-1, past.shape[1]) @ past.T).reshape(
-            size, 2, size * _TAPS, 2, -1
-        )
-        gram = lax.complex(
-            blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1]
-        )
-        blocks = (weighted @ outputs.transpose(1, 2, 0)).reshape(size, 2, -1, 2)
-        cross = lax.complex(
-            blocks[:, 0, :, 0] + blocks[:, 1, :, 1], blocks[:, 1, :, 0] - blocks[:, 0, :, 1]
-        )
-        taps = jnp.linalg.solve(gram + _RIDGE * jnp.eye(size * _TAPS), cross[..., None])[
-            ..., 0
-        ].conj()
-        return (jnp.block([[taps.real, -taps.imag], [taps.imag, taps.real]]) @ past).reshape(
-            x.shape
-        )
+        re, im = past.reshape(2, size * _TAPS, -1)
+        # As in `packed_products`, one real product gives each output's Hermitian Gram matrix.
+        weights, side_by_side = jnp.tile(weights, 2), jnp.hstack([re, im])
+        packed = (weights[:, None] * jnp.hstack([re + im, im - re])).reshape(-1, weights.shape[1])
+        gram = unpack((packed @ side_by_side.T).reshape(size, -1))
+        turned = jnp.stack([jnp.hstack([*outputs]), jnp.hstack([-outputs[1], outputs[0]])])
+        cross = lax.complex(*(turned * weights) @ side_by_side.T)
+        lower = lax.linalg.cholesky(gram + _RIDGE * jnp.eye(len(re)), symmetrize_input=False)
+        taps = jnp.nan_to_num(cho_solve((lower, True), cross[..., None])[..., 0])
+        real_form = jnp.block([[taps.real, taps.imag], [-taps.imag, taps.real]])
+        return (real_form @ past.reshape(2 * len(re), -1)).reshape(x.shape)
 
     echoes = lax.map(one_bin, (data.x, demixed(values["Q"], data.x), weights))
     return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))
