@@ -11,15 +11,19 @@ from audiobayes.files import write_job
 from audiobayes.recording import from_file
 
 
-def run(output: Path) -> None:
+def spoiled_voice() -> tuple[np.ndarray, np.ndarray]:
+    """The voice alone, and under the noises."""
     voice = samples.load("speech")
     noises = [
         (samples.load("vinyl"), 15),
         (np.random.default_rng(0).normal(size=len(voice)), 8),
         (samples.mains_hum(len(voice), samples.RATE, wander=0.02), 10),
     ]
-    noisy = voice + np.sum([samples.at_snr(noise, voice, snr) for noise, snr in noises], axis=0)
-    job = prepare()
+    return voice, voice + np.sum([samples.at_snr(x, voice, snr) for x, snr in noises], axis=0)
+
+
+def run(output: Path) -> None:
+    (voice, noisy), job = spoiled_voice(), prepare()
     outputs.check_destinations([output], [*job.file_names(), "noisy.wav"], [])
     compilation.use_disk_cache()
     print("Cleaning a voice under recorded crackle, and added hiss and mains hum.", flush=True)

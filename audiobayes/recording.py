@@ -35,6 +35,10 @@ class Recording:
     def seconds(self) -> float:
         return self.samples / self.rate
 
+    def spans(self, length: int) -> list[tuple[int, int]]:
+        """Consecutive ones that cover it."""
+        return [(at, min(at + length, self.samples)) for at in range(0, self.samples, length)]
+
     def read(self, spans: Iterable[tuple[int, int]]) -> Iterator[np.ndarray]:
         """Yield float64 (channels, stop - start) for spans in rising order, which may overlap.
 
@@ -155,12 +159,10 @@ def from_files(paths: Sequence[Path]) -> Recording:
             )
     _check_layout("The input", rate, channels)
     samples = max(part.samples for part in parts)
-    starts = range(0, samples, BLOCK)
 
     def padded(part: Recording) -> Iterator[np.ndarray]:
-        spans = [(at, min(at + BLOCK, part.samples)) for at in starts if at < part.samples]
-        blocks = part.read(spans)
-        for at in starts:
+        blocks = part.read(part.spans(BLOCK))
+        for at in range(0, samples, BLOCK):
             block = next(blocks, np.zeros((part.channels, 0)))
             yield np.pad(block, ((0, 0), (0, min(BLOCK, samples - at) - block.shape[1])))
 

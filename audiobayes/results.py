@@ -1,4 +1,4 @@
-"""What the jobs' Python results have in common."""
+"""What the jobs' Python functions and their results have in common."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -29,6 +29,11 @@ class Result:
         A variational fit has a single draw, its centre.
         """
         return to_arviz(self._traces) if self._traces else None
+
+
+def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Of a job function's arguments, those that its command has too and that shape the result."""
+    return {name: arguments[name] for name in arguments.keys() - {"audio", "rate", "quiet"}}
 
 
 def collect(worker: Worker, quiet: bool) -> Stems:

@@ -34,6 +34,10 @@ class Worker(ABC):
         self.sites = fitted.values
         return fitted
 
+    def rng(self, chunk: Chunk) -> np.random.Generator:
+        """For a chunk's random start."""
+        return np.random.default_rng([self.run.seed, chunk.index])
+
     def add_doubt(
         self, chunk: Chunk, hertz: np.ndarray, variance: np.ndarray, scale: float
     ) -> None:

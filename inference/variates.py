@@ -12,15 +12,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
 
 from audiobayes.inference.updates import Conditional
 
 _Name = TypeVar("_Name", str, int)
-#: Maps a key and an array of parameters to candidates, with NaN for each one that it rejects.
-_Proposer = Callable[[Array, Array], Array]
+#: Maps a key and an array to a random array of the same shape.
+_Generator = Callable[[Array, Array], Array]
 
 
 def keep_in_range(positive: Array) -> Array:
@@ -44,7 +43,7 @@ def _pending(value: Array, parameter: Array) -> Array:
     return jnp.isnan(value) & jnp.isfinite(parameter)
 
 
-def _repeat(fill: _Proposer, key: Array, value: Array, parameter: Array) -> Array:
+def _repeat(fill: _Generator, key: Array, value: Array, parameter: Array) -> Array:
     """Apply `fill(key, value)` until no element is pending."""
 
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,26 +53,11 @@ def _repeat(fill: _Proposer, key: Array, value: Array, parameter: Array) -> Arra
     return lax.while_loop(lambda state: _pending(state[1], parameter).any(), again, (key, value))[1]
 
 
-def _in_rounds(propose: _Proposer, key: Array, parameter: Array) -> Array:
+def _in_rounds(key: Array, shape: Array) -> Array:
     def fill(key: Array, value: Array) -> Array:
-        return jnp.where(jnp.isnan(value), propose(key, parameter), value)
+        return jnp.where(jnp.isnan(value), _propose_log_gamma(key, shape), value)
 
-    return _repeat(fill, key, jnp.full_like(parameter, jnp.nan), parameter)
-
-
-def _rejection_sample(propose: _Proposer, key: Array, parameter: Array) -> Array:
-    """Exact draws: one round for all elements, and more only for the few that it rejects."""
-    if parameter.size < 4096:
-        return _in_rounds(propose, key, parameter)
-    flat, room = parameter.ravel(), parameter.size // 16
-
-    def fill(key: Array, value: Array) -> Array:
-        (where,) = jnp.nonzero(_pending(value, flat), size=room, fill_value=flat.size)
-        redrawn = _in_rounds(propose, key, flat.at[where].get(mode="fill"))
-        return value.at[where].set(redrawn, mode="drop")
-
-    key, first_key = jax.random.split(key)
-    return _repeat(fill, key, _unfused(propose, first_key, flat), flat).reshape(parameter.shape)
+    return _repeat(fill, key, jnp.full_like(shape, jnp.nan), shape)
 
 
 def _open_uniform(key: Array, like: Array) -> Array:
@@ -83,7 +67,7 @@ def _open_uniform(key: Array, like: Array) -> Array:
 
 
 def _propose_log_gamma(key: Array, shape: Array) -> Array:
-    """Marsaglia and Tsang's proposal, which is accepted at least 95% of the time."""
+    """Marsaglia and Tsang's proposal, or NaN where it is rejected: at most 5% of the time."""
     normal_key, accept_key = jax.random.split(key)
     small = shape < 1
     d = jnp.where(small, jnp.abs(shape) + 1, shape) - 1 / 3  # abs: a bad shape must not hang
@@ -99,7 +83,19 @@ def _propose_log_gamma(key: Array, shape: Array) -> Array:
 @jax.jit
 def log_gamma(key: Array, shape: ArrayLike) -> Array:
     """Logs of exact Gamma(shape, 1) draws. They stay finite where the draws would underflow."""
-    return _rejection_sample(_propose_log_gamma, key, jnp.asarray(shape, float))
+    shape = jnp.asarray(shape, float)
+    if shape.size < 4096:
+        return _in_rounds(key, shape)
+    flat, room = shape.ravel(), shape.size // 16
+
+    # One round serves all elements, and later ones only the few that were rejected.
+    def fill(key: Array, value: Array) -> Array:
+        (where,) = jnp.nonzero(_pending(value, flat), size=room, fill_value=flat.size)
+        return value.at[where].set(_in_rounds(key, flat.at[where].get(mode="fill")), mode="drop")
+
+    key, first_key = jax.random.split(key)
+    first = _unfused(_propose_log_gamma, first_key, flat)
+    return _repeat(fill, key, first, flat).reshape(shape.shape)
 
 
 def open_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
@@ -120,36 +116,6 @@ def normal_excess(first: Array, second: Array, cut: Array) -> Array:
     return jnp.where(cut < 3, inverted, jnp.where(accepted, excess, jnp.nan))
 
 
-def _propose_excess(key: Array, cut: Array) -> Array:
-    first, second = (_open_uniform(each, cut) for each in jax.random.split(key))
-    return normal_excess(first, second, cut)
-
-
-class PositiveNormal(dist.Distribution):
-    """Normal(loc, scale) restricted to positive values, however far below zero `loc` lies."""
-
-    support = constraints.positive
-    pytree_data_fields = ("loc", "scale")
-
-    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
-        self.loc, self.scale = jnp.asarray(loc, float), jnp.asarray(scale, float)
-        shape = jnp.broadcast_shapes(self.loc.shape, self.scale.shape)
-        super().__init__(shape, validate_args=False)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        cut = jnp.broadcast_to(-self.loc / self.scale, self.shape(sample_shape))
-        return keep_in_range(self.scale * _rejection_sample(_propose_excess, key, cut))
-
-    def log_prob(self, value: Array) -> Array:
-        cut, excess = -self.loc / self.scale, value / self.scale
-        body = dist.Normal().log_prob(cut + excess) - log_ndtr(-cut)
-        # Far out those two terms cancel, so divide by the series of Mills' ratio instead.
-        far = jnp.maximum(cut, 10.0)
-        series = far**-2 * (-1 + far**-2 * (3 + far**-2 * (-15 + 105 * far**-2)))
-        tail = jnp.log(far) - jnp.log1p(series) - excess * (cut + excess / 2)
-        return jnp.where(value > 0, jnp.where(cut < 10, body, tail) - jnp.log(self.scale), -jnp.inf)
-
-
 _GAMMA_FAMILIES = (dist.Gamma, dist.InverseGamma)
 
 
@@ -163,7 +129,7 @@ def _scaled(law: dist.Distribution, log_unit: Array) -> Array:
     return keep_in_range(jnp.exp(log_unit) / law.rate)
 
 
-def _unfused(generate: _Proposer, key: Array, parameter: Array) -> Array:
+def _unfused(generate: _Generator, key: Array, parameter: Array) -> Array:
     """`generate(key, parameter)`, shaped like `parameter`, as a kernel of its own.
 
     XLA would fuse the generator into the stencil that reads it, and run ten times slower. It

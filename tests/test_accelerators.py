@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 from audiobayes.denoising import setups
-from audiobayes.enhancing.setups import _recipe as robust_recipe
+from audiobayes.enhancing.setups import recipe as robust_recipe
 from audiobayes.experiments import small_models as small
 from audiobayes.inference import (
     group_sparse_nmf,

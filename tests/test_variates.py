@@ -68,14 +68,12 @@ def test_a_move_keeps_its_law_and_nearly_always_moves(family, truth, shape):
 
 
 @pytest.mark.parametrize("cut", [-30.0, -2.0, 0.0, 2.9, 3.1, 6.0, 15.0, 1000.0])
-def test_positive_normal_follows_its_cdf_and_density(cut):
-    law = variates.PositiveNormal(np.full(DRAWS, -2 * cut), 2.0)
-    drawn = np.asarray(jax.jit(lambda law: law.sample(KEY))(law), float)
-    assert drawn.min() > 0
-    log_mass = special.log_ndtr(-cut)
-    assert_uniform(np.exp(special.log_ndtr(-cut - drawn / 2) - log_mass))
-    density = stats.norm.logpdf(cut + drawn / 2) - log_mass - np.log(2)
-    np.testing.assert_allclose(law.log_prob(drawn), density, atol=2e-4)
+def test_the_excess_of_a_truncated_normal_follows_its_cdf(cut):
+    uniforms = variates.open_uniforms(KEY, (2, DRAWS))
+    drawn = np.asarray(jax.jit(variates.normal_excess)(*uniforms, cut), float)
+    assert np.isnan(drawn).mean() < 0.045
+    drawn = drawn[~np.isnan(drawn)]
+    assert_uniform(np.exp(special.log_ndtr(-cut - drawn) - special.log_ndtr(-cut)))
 
 
 def dense_precision(curvature, weights):

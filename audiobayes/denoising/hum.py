@@ -89,7 +89,7 @@ class _Frames:
         def around(values: np.ndarray) -> np.ndarray:
             return ndimage.correlate1d(values, np.ones(5), axis=0, mode="constant")
 
-        counts = np.maximum(around(np.float32(whole)), 1)
+        counts = np.maximum(around(whole.astype(np.float32)), 1)
         power = around(whole * (rest.real**2 + rest.imag**2).mean(0)) / counts
         # Without a floor, a few lucky frames would outvote all others.
         ordered = np.sort(np.ascontiguousarray(power[self.whole].T))
@@ -184,7 +184,7 @@ def _refined(frames: _Frames, observed: np.ndarray, track: _Track, counts: Seque
         orders = np.arange(1, seen.shape[-1] + 1)
         known = np.pad(fitted, ((0, 0), (0, 0), (0, len(orders) - fitted.shape[-1])))
         weights = frames.weights(seen - known)
-        course = np.float32(np.exp(log_gain))[:, None] * _turned(np.outer(phase, orders))
+        course = np.exp(log_gain).astype(np.float32)[:, None] * _turned(np.outer(phase, orders))
         aligned = seen * course.conj()
         fixed = (weights * aligned).sum(1) / (weights * np.abs(course) ** 2).sum(0)
         heights = frames.prominence(aligned, frames.weights(seen), np.zeros((1, len(orders))))[0]

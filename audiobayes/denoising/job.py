@@ -10,7 +10,7 @@ from audiobayes.denoising.denoiser import Denoiser
 from audiobayes.denoising.options import resolve_options
 from audiobayes.editing import ModelSource
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect, shared_fields
+from audiobayes.results import Result, collect, options_among, shared_fields
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,26 +65,12 @@ def denoise(
         preset: "default", or "paper" for Dikmen and Cemgil's model as published.
         method: "vb" or "gibbs". The default preset uses "vb", and the paper's "gibbs".
 
-    The other options are those of every job; see docs/usage.md.
+    The other options are those of every job; see docs/api.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
     """
-    options = resolve_options(
-        noise=noise,
-        noise_clip=noise_clip,
-        noise_span=noise_span,
-        speech=speech,
-        max_reduction=max_reduction,
-        preset=preset,
-        method=method,
-        chains=chains,
-        iterations=iterations,
-        seed=seed,
-        model=model,
-        until_converged=until_converged,
-        device=device,
-    )
+    options = resolve_options(**options_among(locals()))
     recording = from_array(audio, rate)
     denoiser = Denoiser(recording, options, keep_variance=True)
     stems = collect(denoiser, quiet)

@@ -99,10 +99,9 @@ class Enhancer(Worker):
 
     def _fitted(self, spectra: Spectra, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """The magnitudes of the voice and of the noise."""
-        run, frames = self.options.run, spectra.live_frames.shape[1]
+        frames, sampled = spectra.live_frames.shape[1], self.run.method == "gibbs"
         prepare = setups.paper_setup if self.as_published else setups.default_setup
-        rng = np.random.default_rng([run.seed, chunk.index])
-        setup, weight = prepare(spectra, self.chunking.padded(frames), rng, run.method == "gibbs")
+        setup, weight = prepare(spectra, self.chunking.padded(frames), self.rng(chunk), sampled)
         mean, weight = self.fit(setup, chunk).mean, weight[:, :, None]
         return mean["voice"][..., :frames] / weight, mean["noise"][..., :frames] / weight
 

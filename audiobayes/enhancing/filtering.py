@@ -80,7 +80,7 @@ def _spatial_modes(
 
     def covariance(weights: np.ndarray) -> np.ndarray:
         weights = weights / (weights.sum(1, keepdims=True) + 1e-20)
-        return ((mix * np.float32(weights)[:, None]) @ conjugate).astype(complex)
+        return ((mix * weights.astype(np.float32)[:, None]) @ conjugate).astype(complex)
 
     eye = np.eye(mix.shape[1])
     whiten = np.linalg.inv(np.linalg.cholesky(covariance(off) * (1 + 1e-3 * eye) + 1e-10 * eye))

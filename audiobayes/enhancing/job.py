@@ -9,7 +9,7 @@ from audiobayes.editing import ModelSource
 from audiobayes.enhancing.enhancer import Enhancer
 from audiobayes.enhancing.options import resolve_options
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect, shared_fields
+from audiobayes.results import Result, collect, options_among, shared_fields
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,23 +55,12 @@ def enhance(
         preset: "default", or "paper" for the model of Bando et al. as published.
         method: "vb", the default, or "gibbs".
 
-    The other options are those of every job; see docs/usage.md.
+    The other options are those of every job; see docs/api.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
     """
-    options = resolve_options(
-        reference=reference,
-        max_reduction=max_reduction,
-        preset=preset,
-        method=method,
-        chains=chains,
-        iterations=iterations,
-        seed=seed,
-        model=model,
-        until_converged=until_converged,
-        device=device,
-    )
+    options = resolve_options(**options_among(locals()))
     enhancer = Enhancer(from_array(audio, rate), options)
     return EnhanceResult(
         voice=collect(enhancer, quiet)["voice"][0],

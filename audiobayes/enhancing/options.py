@@ -31,8 +31,8 @@ class Options:
         count = recording.channels
         if count > _MOST_MICROPHONES:
             raise AudioBayesError(
-                f"The input has {count} channels, and enhance takes {_MOST_MICROPHONES}. Drop some; "
-                "or, if it is an array of (samples, channels), pass its transpose."
+                f"The input has {count} channels, and enhance takes {_MOST_MICROPHONES}. Drop "
+                "some; or, if it is an array of (samples, channels), pass its transpose."
             )
         if (self.reference or 0) > count:
             raise AudioBayesError(

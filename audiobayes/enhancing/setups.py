@@ -26,7 +26,7 @@ def stock_model(as_published: bool, sampled: bool) -> Model:
 
 
 @cache
-def _recipe(model: Model) -> Recipe:
+def recipe(model: Model) -> Recipe:
     parts = robust_nmf.scheme(model), robust_nmf.sampler(model), robust_nmf.start_factors
     return Recipe(f"robust NMF, {model.__name__}", *parts, 60, warmup_share=0.25, output="voice")
 
@@ -73,7 +73,7 @@ def paper_setup(
     s = 0.3 * np.asarray(data.counts).mean(0) + 1e-6
     start = _start(rng, data, models.PAPER_BASES, spread, spread, s)
     start["beta"] = models.VOICE_SHAPE / start["s"]
-    return Setup(_recipe(stock_model(True, sampled)), (data,), start), ones
+    return Setup(recipe(stock_model(True, sampled)), (data,), start), ones
 
 
 def default_setup(
@@ -97,4 +97,4 @@ def default_setup(
     voice_mean, bases = _VOICE_MEAN * speech, models.DEFAULT_BASES
     start = _start(rng, data, bases, noise_counts[:, None] / bases, 1.0, voice_mean[:, None])
     args = data, noise_counts.astype(np.float32), voice_mean
-    return Setup(_recipe(models.shaped), args, start), weight
+    return Setup(recipe(models.shaped), args, start), weight

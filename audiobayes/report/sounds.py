@@ -31,10 +31,7 @@ class Sounds:
     def __init__(self, recording: Recording) -> None:
         self.recording, self.tracks = recording, dict[str, Track]()
         self.transform = STFT.lasting(_HOP_SECONDS, recording.rate)
-        length = min(_EXCERPT_SECONDS * recording.rate, recording.samples)
-        spans = [
-            (at, min(at + length, recording.samples)) for at in range(0, recording.samples, length)
-        ]
+        spans = recording.spans(_EXCERPT_SECONDS * recording.rate)
         self.span, loudest = spans[0], -1.0
         for span, audio in zip(spans, recording.read(spans), strict=True):
             if (loudness := np.abs(audio).sum()) > loudest:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from audiobayes.panels import Lines, Panel, Picture
-from audiobayes.separating.geometry import to_angles
+from audiobayes.separating.geometry import to_angles, to_units
 from audiobayes.separating.locating import Compass, Onsets
 
 _RESAMPLES, _BLOCK_FRAMES = 200, 16
@@ -71,10 +71,7 @@ class Bearings:
                 "Direction map", _MAP_CAPTION, degrees, series, "degrees from the line", "response"
             )
         x, y = np.arange(0, 361, 4), np.arange(-90, 91, 4)
-        azimuth, elevation = np.radians(np.meshgrid(x[1:] - 2, y[1:] - 2))
-        level = np.cos(elevation)
-        pixels = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
-        closeness = pixels @ units.T
+        closeness = to_units(np.stack(np.meshgrid(x[1:] - 2, y[1:] - 2), axis=-1)) @ units.T
         cells = maps.max(0)[closeness.argmax(2)] * (closeness.max(2) > 0.99)
         marks = [(a, e, f"source {n}") for n, (a, e) in enumerate(self.peaks(maps), 1)]
         labels = "azimuth, degrees", "elevation, degrees", "response"

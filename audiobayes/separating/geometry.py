@@ -50,6 +50,13 @@ def to_angles(units: np.ndarray) -> np.ndarray:
     return np.stack([azimuth, np.degrees(np.arcsin(np.clip(units[..., 2], -1, 1)))], axis=-1)
 
 
+def to_units(angles: np.ndarray) -> np.ndarray:
+    """The inverse of `to_angles`."""
+    azimuth, elevation = np.moveaxis(np.radians(angles), -1, 0)
+    level = np.cos(elevation)
+    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=-1)
+
+
 def _towards(axis: np.ndarray, order: tuple[int, ...]) -> np.ndarray:
     """Of an axis and its opposite, the one that is positive along the first coordinate it has."""
     return axis * next(np.sign(axis[at]) for at in order if abs(axis[at]) > 1e-3)

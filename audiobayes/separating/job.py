@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from audiobayes.editing import ModelSource
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect, shared_fields
+from audiobayes.results import Result, collect, options_among, shared_fields
 from audiobayes.separating.options import resolve_options
 from audiobayes.separating.separator import Separator
 
@@ -57,24 +57,12 @@ def separate(
         preset: "default", or "paper" for the model of Dias et al. as published.
         method: "map", the default, or "gibbs".
 
-    The other options are those of every job; see docs/usage.md.
+    The other options are those of every job; see docs/api.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, bad positions, or a bad option.
     """
-    options = resolve_options(
-        mics=mics,
-        sources=sources,
-        reference=reference,
-        preset=preset,
-        method=method,
-        chains=chains,
-        iterations=iterations,
-        seed=seed,
-        model=model,
-        until_converged=until_converged,
-        device=device,
-    )
+    options = resolve_options(**options_among(locals()))
     separator = Separator(from_array(audio, rate), options)
     heard = np.stack(list(collect(separator, quiet).values()))
     return SeparateResult(

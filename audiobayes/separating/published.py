@@ -8,6 +8,7 @@ from audiobayes.fitting import Fit, Setup
 from audiobayes.inference import spatial_nmf
 from audiobayes.inference.scope import Model
 from audiobayes.models import spatial_nmf as models
+from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import packed_products
 from audiobayes.separating.geometry import Geometry, steering
 from audiobayes.transforms import STFT
@@ -69,21 +70,19 @@ def source_parts(
     lengths = [np.linalg.norm(each, axis=1, keepdims=True) for each in (g, z)]
     b, g, z = b * lengths[0] * lengths[1], g / lengths[0], z / lengths[1]
     labels, centroids = weighted_kmeans(z, (b**2).sum((0, 2)), count, rng)
-    shifted = np.stack(
-        [np.pad(g, ((0, 0), (lag, 0)))[:, : g.shape[1]] for lag in range(b.shape[2])], 1
-    )
-    owned = (labels == np.arange(count)[:, None]) * z.sum(1)
-    parts = [
-        (b * own[:, None]).reshape(len(b), -1) @ shifted.reshape(-1, g.shape[1]) for own in owned
-    ]
+    owned, shifted = (labels == np.arange(count)[:, None]) * z.sum(1), delayed(g, b.shape[2])
+    parts = [(b * own[:, None]).reshape(len(b), -1) @ shifted for own in owned]
     return np.array(parts), centroids
 
 
 class SpatialNmf:
     """Later chunks keep the order of the sources by matching their direction maps."""
 
-    def __init__(self, rate: int, model: Model) -> None:
+    def __init__(
+        self, rate: int, model: Model, components: int = models.COMPONENTS, lags: int = models.LAGS
+    ) -> None:
         self.model, self.transform = model, STFT.lasting(_HOP_SECONDS, rate)
+        self.sizes = components, lags
         self.hertz = self.transform.frequencies(rate)
         self.chunking = Chunking(self.transform.hop, (96, 360, 528), overlap_frames=32)
         self.earlier: np.ndarray | None = None
@@ -103,9 +102,8 @@ class SpatialNmf:
         bins, frames = min(len(x), 541), x.shape[2]
         waves = steering(self.hertz[:bins], geometry.delays(units))
         band = x[:bins] / np.sqrt(np.mean(np.abs(x[:bins]) ** 2))
-        means = fit(
-            paper_setup(self.model, band, waves, self.chunking.padded(frames), rng)
-        ).chain_means
+        setup = paper_setup(self.model, band, waves, self.chunking.padded(frames), rng, *self.sizes)
+        means = fit(setup).chain_means
         parts, centroids = source_parts({site: means[site][0] for site in "bgz"}, count, rng)
         kernel = np.exp(_CONCENTRATION * (units @ fine.T - 1))
         maps = centroids @ (kernel / kernel.sum(0))

@@ -1,23 +1,34 @@
 """Separate a recording: survey it once, then fit it chunk by chunk."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from audiobayes.channels import Channels
 from audiobayes.chunks import Chunk, Stems
 from audiobayes.panels import Panel
 from audiobayes.recording import Recording
 from audiobayes.separating.options import Options
 from audiobayes.separating.passes import TwoPasses
 from audiobayes.separating.published import SpatialNmf
-from audiobayes.separating.survey import Survey, excerpts, survey
+from audiobayes.separating.survey import Survey, excerpts, separable, survey
 from audiobayes.separating.whereabouts import Whereabouts
-from audiobayes.silence import Sound, levelled
+from audiobayes.silence import Sound
 from audiobayes.worker import Worker
 
-_FEWEST_SECONDS = 0.25
+
+def _heard_at(
+    channel: int, audio: np.ndarray, images: np.ndarray, sound: Sound, channels: Channels
+) -> np.ndarray | float:
+    """The sources in a channel's `audio`. A dead one has none, and a copy has its original's."""
+    twin = channels.copies.get(channel, channel)
+    if twin not in channels.used:
+        return 0.0
+    mix = sound.audio[channels.used.index(twin)]
+    gain = sound.scale if twin == channel else mix @ audio / (mix @ mix + 1e-20)
+    return images[:, channels.used.index(twin)] * np.float64(gain)
 
 
 class Separator(Worker):
@@ -58,38 +69,25 @@ class Separator(Worker):
         return self.preset.chunking.stream(self.recording, self._separate)
 
     def _separate(self, chunk: Chunk) -> Stems:
-        heard, rate = chunk.audio[self.references], self.recording.rate
+        heard, found = chunk.audio[self.references], self.survey
         sources, shares = np.zeros((self.count, *heard.shape)), np.eye(self.count)[0]
-        if self.survey and len(self.survey.delays):
-            used = self.survey.channels.used
-            sound = levelled(chunk.audio[used], rate)
-            if sound and sound.sounding.sum() >= _FEWEST_SECONDS * rate:
-                images = self._images(chunk, sound, self.survey) * sound.sounding
-                energies = (images.astype(float) ** 2).sum((1, 2)) + 1e-30
-                self.log_energies = np.logaddexp(
-                    self.log_energies, np.log(energies) + 2 * np.log(sound.scale)
-                )
-                for place, channel in enumerate(self.references):
-                    if (twin := self.survey.channels.copies.get(channel, channel)) in used:
-                        mix = sound.audio[used.index(twin)]
-                        gain = (
-                            sound.scale
-                            if twin == channel
-                            else mix @ heard[place] / (mix @ mix + 1e-20)
-                        )
-                        sources[:, place] = images[:, used.index(twin)] * np.float64(gain)
-                shares = energies / energies.sum()
-                self._note_doubt(chunk, images[:, 0], sound.scale)
+        sound = found and separable(chunk.audio[found.channels.used], self.recording.rate)
+        if found and sound and len(found.delays):
+            images = self._images(chunk, sound, found) * sound.sounding
+            energies = (images.astype(float) ** 2).sum((1, 2)) + 1e-30
+            logs = np.log(energies) + 2 * np.log(sound.scale)
+            self.log_energies = np.logaddexp(self.log_energies, logs)
+            shares = energies / energies.sum()
+            for place, channel in enumerate(self.references):
+                sources[:, place] = _heard_at(channel, heard[place], images, sound, found.channels)
+            self._note_doubt(chunk, images[:, 0], sound.scale)
         # What no source accounts for, such as an offset, is shared out so that they add up.
         sources += shares[:, None, None] * (heard - sources.sum(0))
         return {f"source{number}": each for number, each in enumerate(sources, 1)}
 
     def _images(self, chunk: Chunk, sound: Sound, found: Survey) -> np.ndarray:
         """(sources, used microphones, samples)"""
-        fit, rng = (
-            partial(self.fit, chunk=chunk),
-            np.random.default_rng([self.run.seed, chunk.index]),
-        )
+        fit, rng = partial(self.fit, chunk=chunk), self.rng(chunk)
         first = not np.isfinite(self.log_energies).any()
         if isinstance(self.preset, SpatialNmf) and found.compass:
             compass = found.compass
@@ -126,11 +124,12 @@ class Separator(Worker):
             return np.eye(self.count)[0]
         return np.exp(self.log_energies - np.logaddexp.reduce(self.log_energies))
 
+    @cached_property
     def _rows(self) -> list[dict[str, Any]]:
         return self.whereabouts.rows(self.shares, bootstrapped=self.run.preset == "default")
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
-        rows = self._rows()
+        rows = self._rows
         lines = (
             ",".join("" if cell is None else str(cell) for cell in row.values()) for row in rows
         )
@@ -144,7 +143,7 @@ class Separator(Worker):
 
     def found(self) -> dict[str, Any]:
         return {
-            "sources": self._rows(),
+            "sources": self._rows,
             "counted": self.survey.counted if self.survey else None,
             "reference": [channel + 1 for channel in self.references],
             "ambiguity": self.whereabouts.ambiguity,

@@ -9,7 +9,7 @@ from audiobayes.recording import Recording
 from audiobayes.separating import locating
 from audiobayes.separating.geometry import Geometry, to_angles
 from audiobayes.separating.locating import MOST_SOURCES, Beams, Compass, Onsets
-from audiobayes.silence import levelled
+from audiobayes.silence import Sound, levelled
 
 #: A long recording is surveyed in this many excerpts of this many seconds.
 _EXCERPTS, _EXCERPT_SECONDS = 24, 1.0
@@ -31,21 +31,23 @@ class Survey:
     warnings: list[str] = field(default_factory=list)
 
 
+def separable(audio: np.ndarray, rate: int) -> Sound | None:
+    """None if too little sounds."""
+    sound = levelled(audio, rate)
+    return sound if sound and sound.sounding.sum() >= _FEWEST_SECONDS * rate else None
+
+
 def excerpts(recording: Recording) -> np.ndarray | None:
     """The loudest second of each of many equal parts of what sounds. None if too little does."""
-    length = round(_EXCERPT_SECONDS * recording.rate)
-    spans = [
-        (at, min(at + length, recording.samples)) for at in range(0, recording.samples, length)
-    ]
+    spans = recording.spans(round(_EXCERPT_SECONDS * recording.rate))
     levels = np.array([np.ptp(audio, axis=1).max() for audio in recording.read(spans)])
     if not levels.any():
         return None
     sounding = np.flatnonzero(levels > 0.01 * levels.max())
     parts = np.array_split(sounding, min(_EXCERPTS, len(sounding)))
     audio = np.concatenate([*recording.read([spans[p[levels[p].argmax()]] for p in parts])], axis=1)
-    sound = levelled(audio, recording.rate)
-    enough = sound and sound.sounding.sum() >= _FEWEST_SECONDS * recording.rate
-    return sound.audio if sound and enough else None
+    sound = separable(audio, recording.rate)
+    return sound.audio if sound else None
 
 
 def _strongest(shares: np.ndarray, count: int) -> np.ndarray:

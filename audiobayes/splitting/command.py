@@ -4,7 +4,8 @@ from functools import partial
 from typing import Any
 
 from audiobayes.files import FileJob
-from audiobayes.splitting.splitter import Splitter, describe, resolve_options
+from audiobayes.splitting.options import resolve_options
+from audiobayes.splitting.splitter import Splitter, describe
 
 
 def prepare(**given: Any) -> FileJob:

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from audiobayes.editing import ModelSource
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect, shared_fields
-from audiobayes.splitting.splitter import Splitter, resolve_options
+from audiobayes.results import Result, collect, options_among, shared_fields
+from audiobayes.splitting.options import resolve_options
+from audiobayes.splitting.splitter import Splitter
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,22 +50,12 @@ def hpss(
             and Cemgil's two Gamma fields.
         method: "map", "gibbs" or "vb". The default preset uses "map", and the others "gibbs".
 
-    The other options are those of every job; see docs/usage.md.
+    The other options are those of every job; see docs/api.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
     """
-    options = resolve_options(
-        prior=prior,
-        preset=preset,
-        method=method,
-        chains=chains,
-        iterations=iterations,
-        seed=seed,
-        model=model,
-        until_converged=until_converged,
-        device=device,
-    )
+    options = resolve_options(**options_among(locals()))
     splitter = Splitter(from_array(audio, rate), options)
     harmonic, percussive = (s.reshape(np.shape(audio)) for s in collect(splitter, quiet).values())
     return HpssResult(harmonic=harmonic, percussive=percussive, **shared_fields(splitter))

@@ -22,7 +22,7 @@ from audiobayes.transforms import HannSTFT
 _SEGMENT_SECONDS = 3
 
 
-def rhythmic_frames(magnitudes: np.ndarray) -> np.ndarray:
+def _rhythmic_frames(magnitudes: np.ndarray) -> np.ndarray:
     """Of (frames, bins), those in the flatter and more sudden of two Gaussian clusters."""
     flatness = np.log(magnitudes).mean(1) - np.log(magnitudes.mean(1))
     flux = np.maximum(np.diff(magnitudes, axis=0, prepend=magnitudes[:1]), 0).sum(1)
@@ -40,20 +40,19 @@ def rhythmic_frames(magnitudes: np.ndarray) -> np.ndarray:
     return members[means.sum(1).argmax()] > 0.5
 
 
-def _centres(frames: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def centres(frames: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """k-means spectra with a mean of 1. Noise parts them where there are too few frames."""
     first = frames[rng.choice(len(frames), count, replace=len(frames) < count)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centres = kmeans2(frames, first * rng.uniform(0.9, 1.1, first.shape), minit="matrix")[0]
-    return centres / centres.mean(1, keepdims=True)
+        found = kmeans2(frames, first * rng.uniform(0.9, 1.1, first.shape), minit="matrix")[0]
+    return found / found.mean(1, keepdims=True)
 
 
-def first_bases(frames: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The shared and the individual bases, from frames in which each source seems to play alone."""
-    rhythmic = rhythmic_frames(frames)
-    beats, notes = (frames[each] if each.any() else frames for each in (rhythmic, ~rhythmic))
-    return _centres(beats, SHARED_BASES, rng), _centres(notes, OWN_BASES, rng)
+def solo_frames(frames: np.ndarray) -> list[np.ndarray]:
+    """Those in which the rhythm seems to play alone, and those of the harmony."""
+    rhythmic = _rhythmic_frames(frames)
+    return [frames[each] if each.any() else frames for each in (rhythmic, ~rhythmic)]
 
 
 def segmented(magnitudes: np.ndarray, live: np.ndarray, length: int, frames: int) -> Segments:
@@ -114,7 +113,8 @@ class GroupSparse(Preset):
         magnitudes = np.sqrt((np.abs(coefficients) ** 2).mean(0))
         magnitudes = magnitudes / magnitudes[live].mean() + 1e-4
         data = segmented(magnitudes, live, self.length, self.chunking.padded(len(live)))
-        shared, own = first_bases(magnitudes[live], rng)
+        beats, notes = solo_frames(magnitudes[live])
+        shared, own = centres(beats, SHARED_BASES, rng), centres(notes, OWN_BASES, rng)
         shared = shared if self.carried is None else self.carried
         start = group_start(data, shared, own, mixed=self.model is not laplace)
         means = fit(Setup(group_sparse_nmf.recipe(self.model), (data,), start)).chain_means

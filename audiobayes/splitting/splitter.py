@@ -1,59 +1,22 @@
 """Split a recording chunk by chunk: analyse, fit, mask."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from audiobayes.chunks import Chunk, Stems
-from audiobayes.errors import AudioBayesError
-from audiobayes.inference.scope import Model
-from audiobayes.models import gamma_mrf, group_sparse_nmf, ringing_drums
-from audiobayes.options import Run, RunDefaults, require_choice, resolve_run
 from audiobayes.panels import Panel
 from audiobayes.recording import Recording
 from audiobayes.silence import levelled
 from audiobayes.splitting.drums import RingingDrums
+from audiobayes.splitting.options import Options
 from audiobayes.splitting.presets import Preset
 from audiobayes.splitting.published import GroupSparse, TwoFields
 from audiobayes.worker import Worker
 
-_RUNS: RunDefaults = {
-    "default": {"map": (1, 8), "gibbs": (2, 100), "vb": (1, 400)},
-    "paper": {"gibbs": (1, 1000), "vb": (1, 400)},
-    "gmrf": {"gibbs": (1, 400), "vb": (1, 25)},
-}
-_PRIORS = {"lsm": group_sparse_nmf.scale_mixture, "laplace": group_sparse_nmf.laplace}
 _FEWEST_SECONDS, _FEWEST_FRAMES = 0.2, 2
-
-
-@dataclass(frozen=True)
-class Options:
-    run: Run
-    #: None unless the preset is the paper's.
-    prior: str | None
-
-    @property
-    def stock_model(self) -> Model:
-        if self.prior:
-            return _PRIORS[self.prior]
-        return (
-            gamma_mrf.tonal_percussive if self.run.preset == "gmrf" else ringing_drums.ringing_drums
-        )
-
-
-def resolve_options(*, prior: str | None = None, **run_options: Any) -> Options:
-    run = resolve_run(_RUNS, **run_options)
-    if prior is None:
-        return Options(run, "lsm" if run.preset == "paper" else None)
-    require_choice("prior", prior, tuple(_PRIORS))
-    if run.preset != "paper":
-        raise AudioBayesError(
-            f"The prior {prior} belongs to the paper's model. Choose the preset paper."
-        )
-    return Options(run, prior)
 
 
 def _preset(options: Options, rate: int) -> Preset:
@@ -82,10 +45,8 @@ class Splitter(Worker):
             live = power.mean(1) > 1e-9 * power.mean()
             enough = len(sound.sounding) >= _FEWEST_SECONDS * self.recording.rate
             if enough and live.sum() >= _FEWEST_FRAMES:
-                rng = np.random.default_rng([self.run.seed, chunk.index])
-                share = self.preset.percussive(
-                    coefficients, live, partial(self.fit, chunk=chunk), rng
-                )
+                fit = partial(self.fit, chunk=chunk)
+                share = self.preset.percussive(coefficients, live, fit, self.rng(chunk))
                 percussive = transform.inverse(share * coefficients, len(sound.sounding))
                 percussive = percussive * sound.sounding * np.float64(sound.scale)
                 self._record(chunk, share, power, sound.scale)

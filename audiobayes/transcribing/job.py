@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from audiobayes.editing import ModelSource
 from audiobayes.recording import from_array
-from audiobayes.results import Result, collect, shared_fields
+from audiobayes.results import Result, collect, options_among, shared_fields
 from audiobayes.transcribing.notes import Note
 from audiobayes.transcribing.options import resolve_options
 from audiobayes.transcribing.scales import to_hertz
@@ -64,26 +64,12 @@ def pitch(
             that model without its indicators.
         method: "gibbs" or "map" for the default preset, and "vb" or "gibbs" for the others.
 
-    The other options are those of every job; see docs/usage.md.
+    The other options are those of every job; see docs/api.md.
 
     Raises:
         AudioBayesError: for empty or non-finite audio, or a bad option.
     """
-    options = resolve_options(
-        min_pitch=min_pitch,
-        max_pitch=max_pitch,
-        max_voices=max_voices,
-        min_note=min_note,
-        threshold=threshold,
-        preset=preset,
-        method=method,
-        chains=chains,
-        iterations=iterations,
-        seed=seed,
-        model=model,
-        until_converged=until_converged,
-        device=device,
-    )
+    options = resolve_options(**options_among(locals()))
     transcriber = Transcriber(from_array(audio, rate), options)
     collect(transcriber, quiet)
     done = transcriber.transcript

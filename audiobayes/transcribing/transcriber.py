@@ -12,15 +12,11 @@ from audiobayes.chunks import Stems
 from audiobayes.panels import Panel, Picture, Timeline
 from audiobayes.recording import Recording
 from audiobayes.transcribing import formats, tracks
-from audiobayes.transcribing.listeners import (
-    KEPT,
-    Candidates,
-    Listener,
-    PaperListener,
-    PeakListener,
-)
+from audiobayes.transcribing.listeners import KEPT, Candidates, Listener
 from audiobayes.transcribing.notes import Note, find_notes
 from audiobayes.transcribing.options import Options
+from audiobayes.transcribing.peak_listener import PeakListener
+from audiobayes.transcribing.published import PaperListener
 from audiobayes.transcribing.scales import name_of
 from audiobayes.worker import Worker
 
@@ -63,10 +59,8 @@ class Transcriber(Worker):
 
     @cached_property
     def transcript(self) -> Transcript:
-        options, found = (
-            self.options,
-            Candidates(*map(np.concatenate, zip(*self.heard, strict=True))),
-        )
+        options = self.options
+        found = Candidates(*map(np.concatenate, zip(*self.heard, strict=True)))
         self.heard.clear()
         back = tracks.links(found.keys, found.strength > 0)
         allowed = (
@@ -100,10 +94,8 @@ class Transcriber(Worker):
         timeline = Timeline(self.recording.seconds, high - low, self.hop_seconds)
         for at in range(0, len(values), 4096):
             keys, own = np.rint(done.keys[at : at + 4096]).astype(int) - low, values[at : at + 4096]
-            cells, inside = (
-                np.zeros((len(own), high - low)),
-                np.nonzero((keys >= 0) & (keys < high - low)),
-            )
+            cells = np.zeros((len(own), high - low))
+            inside = np.nonzero((keys >= 0) & (keys < high - low))
             np.maximum.at(cells, (inside[0], keys[inside]), own[inside])
             timeline.add(done.times[at : at + 4096] + self.hop_seconds / 2, cells)
         axes = timeline.edges, np.arange(low, high + 1) - 0.5, timeline.means
