@@ -10,7 +10,8 @@ import soundfile
 from scipy import fft
 
 from audiobayes import samples
-from audiobayes.separating.geometry import SPEED_OF_SOUND, checked_positions
+from audiobayes.experiments.cases import case_folders
+from audiobayes.separating.geometry import SPEED_OF_SOUND, checked_positions, to_units
 
 ARRAYS = {
     "pair": np.array([[-0.05, 0, 0], [0.05, 0, 0]]),
@@ -33,24 +34,16 @@ class Scene:
 
 
 def read_scenes(folder: Path) -> list[Scene]:
-    """Each subfolder has mix.flac, sourceN.flac, mics.csv, and a case.json with `directions`."""
+    """Folders with mix.flac, sourceN.flac, mics.csv, and a case.json with `directions`."""
     scenes = []
-    for path in sorted(folder.glob("*/mix.flac")):
-        mix, rate = soundfile.read(path)
-        files = sorted(path.parent.glob("source*.flac"))
+    for case in case_folders(folder, "mics.csv"):
+        mix, rate = soundfile.read(case / "mix.flac")
+        files = sorted(case.glob("source*.flac"))
         sources = np.array([soundfile.read(file, always_2d=True)[0][:, 0] for file in files])
-        directions = np.array(json.loads(path.with_name("case.json").read_text())["directions"])
-        mics = checked_positions(path.with_name("mics.csv"))
-        scenes.append(Scene(path.parent.name, rate, mix.T, sources, mics, directions))
-    if not scenes:
-        raise SystemExit(f"{folder} has no subfolder with a mix.flac.")
+        directions = np.array(json.loads((case / "case.json").read_text())["directions"])
+        mics = checked_positions(case / "mics.csv")
+        scenes.append(Scene(case.name, rate, mix.T, sources, mics, directions))
     return scenes
-
-
-def unit_vectors(directions: np.ndarray) -> np.ndarray:
-    azimuth, elevation = np.radians(directions).T
-    level = np.cos(elevation)
-    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
 
 
 def simulate(
@@ -60,7 +53,7 @@ def simulate(
     rng, length = np.random.default_rng(0), round(seconds * samples.RATE)
     speech, hertz = samples.load("speech"), fft.rfftfreq(2 * length, 1 / samples.RATE)
     images = []
-    for number, unit in enumerate(unit_vectors(np.array(directions))):
+    for number, unit in enumerate(to_units(np.array(directions))):
         # One voice stands for several, each at its own speed and from its own start.
         places = (np.arange(length) * (1, 1.25, 0.82, 1.12)[number] + 37_000 * number) % len(speech)
         talker = np.interp(places, np.arange(len(speech)), speech)
@@ -79,12 +72,17 @@ def simulate(
     return Scene(name, samples.RATE, mix, np.array(images)[:, 0], mics, np.array(directions))
 
 
+def made_scenes() -> list[Scene]:
+    places = [(40.0, 0.0), (100.0, 0.0), (150.0, 0.0)]
+    return [simulate(ARRAYS["pair"], places, 8), simulate(ARRAYS["solid"], places[:2], 8)]
+
+
 def direction_error(scene: Scene, found: np.ndarray) -> float:
     """The mean angle under the best pairing, leaving out what the array cannot see."""
     _, extents, axes = np.linalg.svd(scene.mics - scene.mics.mean(0))
 
     def folded(directions: np.ndarray) -> np.ndarray:
-        seen = unit_vectors(directions) @ axes[: (extents > 1e-3 * extents[0]).sum()].T
+        seen = to_units(directions) @ axes[: (extents > 1e-3 * extents[0]).sum()].T
         return np.c_[seen, np.sqrt(np.maximum(1 - (seen**2).sum(1), 0))]
 
     angles = np.degrees(np.arccos(np.clip(folded(scene.directions) @ folded(found).T, -1, 1)))

@@ -1,13 +1,13 @@
 """What `denoise` is compared with. A tuned peer has one setting for all recordings."""
 
 from collections.abc import Callable
-from functools import partial
 
 import noisereduce
 import numpy as np
 from scipy import ndimage, signal
 
 from audiobayes.experiments.cases import Case
+from audiobayes.experiments.peers import gated
 
 
 def _transform(rate: int) -> signal.ShortTimeFFT:
@@ -38,15 +38,9 @@ def oracle(case: Case) -> np.ndarray:
     return transform.istft(masked, k1=len(case.mix))
 
 
-def gate(case: Case, **settings: object) -> np.ndarray:
-    return noisereduce.reduce_noise(case.mix, case.rate, **settings)
-
-
-PEERS: dict[str, Callable[[Case], np.ndarray]] = {
-    "noisereduce": gate,
-    "noisereduce, tuned": partial(
-        gate, prop_decrease=0.1, thresh_n_mult_nonstationary=0, freq_mask_smooth_hz=None
-    ),
+BASELINES: dict[str, Callable[[Case], np.ndarray]] = {
+    "noisereduce": lambda case: noisereduce.reduce_noise(case.mix, case.rate),
+    "noisereduce, tuned": lambda case: gated(case.mix, case.rate),
     "Wiener, tuned": wiener,
     "oracle mask": oracle,
 }

@@ -1,27 +1,18 @@
-"""Measure `denoise` beside its peers. Needs the `bench` extra."""
+"""The quality of `denoise`, its options and its baselines. Needs the `bench` extra."""
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import soundfile
 from pystoi import stoi
-from scipy import signal
 
 from audiobayes import denoise, samples
 from audiobayes.experiments.cases import Case, made_denoising_cases, read_cases
-from audiobayes.experiments.denoise_peers import PEERS, gate
-from audiobayes.experiments.measuring import print_table, side_by_side
-from audiobayes.inference import variates
+from audiobayes.experiments.denoise_baselines import BASELINES
+from audiobayes.experiments.measuring import print_table
 
 
 def _ours(case: Case, **options: Any) -> np.ndarray:
@@ -29,7 +20,7 @@ def _ours(case: Case, **options: Any) -> np.ndarray:
 
 
 def quality(cases: list[Case], samplers: bool) -> None:
-    methods: dict[str, Callable[[Case], np.ndarray]] = {"input": lambda case: case.mix, **PEERS}
+    methods: dict[str, Callable[[Case], np.ndarray]] = {"input": lambda case: case.mix, **BASELINES}
     methods |= {"default": _ours, "--speech": partial(_ours, speech=True)}
     if samplers:
         methods["--method gibbs"] = partial(_ours, method="gibbs")
@@ -73,59 +64,12 @@ def hum(cases: list[Case]) -> None:
         print_table("Gain on speech under hum at 5 dB, dB", ["hum", "mean", "least"], rows())
 
 
-def _at_44k(seconds: int) -> Case:
-    clean = np.resize(signal.resample_poly(samples.load("speech"), 441, 160), seconds * 44100)
-    noise = np.random.default_rng(0).normal(size=len(clean))
-    return Case(f"{seconds} s", 44100, clean + samples.at_snr(noise, clean, 10), clean)
-
-
-def warm_time() -> None:
-    case = _at_44k(60)
-    times = side_by_side({"default": partial(_ours, case), "noisereduce": partial(gate, case)})
-    times["ratio"] = times["default"] / times["noisereduce"]
-    rows = ([name, *(f"{each:.2f}" for each in both)] for name, both in times.items())
-    print_table("Warm seconds for 60 s at 44.1 kHz", ["", "wall", "CPU"], rows)
-
-
-def command_time() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        soundfile.write(Path(folder, "in.wav"), _at_44k(10).mix, 44100)
-        command = [sys.executable, "-m", "audiobayes", "denoise", "in.wav", "-o", "out"]
-        fresh = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-        seconds = []
-        for _ in range(6):
-            started = time.perf_counter()
-            subprocess.run(command, cwd=folder, env=fresh, check=True, capture_output=True)
-            seconds.append(time.perf_counter() - started)
-    row = [f"{each:.1f}" for each in (*seconds[:2], np.median(seconds[1:]))]
-    header = ["first run", "second run", "median of runs 2 to 6"]
-    print_table("Seconds for the command on 10 s at 44.1 kHz", header, [row])
-
-
-def variate_time() -> None:
-    key, shapes = variates.fast_key(0), np.full(2**18, 4.0, np.float32)
-    samplers = {
-        "jax.random.loggamma": jax.jit(jax.random.loggamma),
-        "log_gamma": variates.log_gamma,
-    }
-
-    def finish(sampler: Callable[..., jax.Array]) -> None:
-        sampler(key, shapes).block_until_ready()
-
-    times = side_by_side({name: partial(finish, each) for name, each in samplers.items()})
-    rows = ([name, f"{cpu / len(shapes) * 1e9:.0f}"] for name, (_, cpu) in times.items())
-    print_table("Exact Gamma draws", ["", "CPU ns each"], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="subfolders with mono mix.flac and clean.flac")
     parser.add_argument("--quick", action="store_true", help="leave out the Gibbs samplers")
     options = parser.parse_args()
     cases = read_cases(options.data, "clean") if options.data else made_denoising_cases()
-    warm_time()
-    command_time()
-    variate_time()
     hum(cases)
     quality(cases, samplers=not options.quick)
 

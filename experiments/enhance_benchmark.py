@@ -1,25 +1,23 @@
-"""Measure `enhance` beside FastMNMF2, and its VB beside its sampler. Needs the `bench` extra."""
+"""The quality of `enhance`, and its VB beside its sampler. Needs the `bench` extra."""
 
 import argparse
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import fast_bss_eval
 import jax
 import numpy as np
-import pyroomacoustics
 from pystoi import stoi
 from scipy import signal
 
 from audiobayes import enhance
 from audiobayes.enhancing import setups
 from audiobayes.enhancing.front_end import Spectra
-from audiobayes.experiments.cases import Case, array_scene, read_cases
-from audiobayes.experiments.measuring import print_table, side_by_side
+from audiobayes.experiments.cases import Case, best_microphone, made_arrays, read_arrays
+from audiobayes.experiments.measuring import print_table
+from audiobayes.experiments.scoring import sdr
 from audiobayes.fitting import fit_chunk
 from audiobayes.inference import variational
 from audiobayes.options import Run
@@ -30,52 +28,30 @@ def _ours(case: Case, **options: Any) -> np.ndarray:
     return enhance(case.mix, case.rate, quiet=True, **options).voice
 
 
-def _best_microphone(case: Case) -> int:
-    """By the true SNR, which only peers are told."""
-    return int(np.argmax((case.truth**2).sum(1) / (((case.mix - case.truth) ** 2).sum(1) + 1e-30)))
-
-
 def _untouched(case: Case) -> np.ndarray:
-    return case.mix[_best_microphone(case)]
-
-
-def _sdr(truth: np.ndarray, estimate: np.ndarray) -> float:
-    return float(fast_bss_eval.sdr(truth[None], estimate[None], clamp_db=60)[0])
-
-
-def _fastmnmf2(case: Case) -> np.ndarray:
-    """Tuned, and given the best of its outputs."""
-    best = _best_microphone(case)
-    if len(case.mix) == 1:
-        return case.mix[0]
-    np.random.seed(0)
-    transform = HannSTFT.sized(0.128, 0.5, case.rate)
-    mix = transform.forward(np.roll(case.mix, -best, 0) / case.mix.std()).astype(complex)
-    parts = pyroomacoustics.bss.fastmnmf2(mix.transpose(1, 2, 0), n_iter=50, n_components=4)
-    sources = transform.inverse(parts.transpose(2, 0, 1), case.mix.shape[1]) * case.mix.std()
-    return max(sources, key=partial(_sdr, case.truth[best]))
+    return case.mix[best_microphone(case)]
 
 
 def _scores(case: Case, voice: np.ndarray) -> tuple[float, float, float, float]:
     """SDR, STOI, and the voice's gain in dB at 500 Hz and, beyond that, at 4 kHz."""
-    image = max(case.truth, key=lambda image: _sdr(image, voice))
+    image = max(case.truth, key=lambda image: sdr(image, voice))
     hertz, own = signal.welch(image, case.rate, nperseg=1024)
     shared = np.abs(signal.csd(image, voice, case.rate, nperseg=1024)[1])
     octaves = [np.abs(np.log2((hertz + 1e-9) / centre)) < 0.5 for centre in (500, 4000)]
     low, high = (20 * np.log10(shared[band].sum() / own[band].sum() + 1e-12) for band in octaves)
-    return _sdr(image, voice), stoi(image, voice, case.rate), low, high - low
+    return sdr(image, voice), stoi(image, voice, case.rate), low, high - low
 
 
-def quality(cases: list[Case], slow: list[str]) -> None:
+def quality(cases: list[Case], paper: bool) -> None:
     methods: dict[str, Any] = {"best microphone": _untouched, "default": _ours}
     methods |= {f"default, seed {seed}": partial(_ours, seed=seed) for seed in (1, 2)}
-    others = {"paper": partial(_ours, preset="paper"), "fastmnmf2": _fastmnmf2}
-    methods |= {name: others[name] for name in slow}
+    if paper:
+        methods["paper"] = partial(_ours, preset="paper")
 
     def row(name: str) -> list[str]:
-        sdr, clarity, level, treble = np.transpose([_scores(c, methods[name](c)) for c in cases])
-        means = f"{sdr.mean():.2f}", f"{clarity.mean():.3f}", f"{level.mean():.1f}"
-        return [name, *(f"{each:.1f}" for each in sdr), *means, f"{np.median(treble):.1f}"]
+        ratio, clarity, level, treble = np.transpose([_scores(c, methods[name](c)) for c in cases])
+        means = f"{ratio.mean():.2f}", f"{clarity.mean():.3f}", f"{level.mean():.1f}"
+        return [name, *(f"{each:.1f}" for each in ratio), *means, f"{np.median(treble):.1f}"]
 
     names = [case.name for case in cases]
     print_table("SDR, dB", ["", *names, "mean", "STOI", "level", "treble"], map(row, methods))
@@ -88,16 +64,6 @@ def quality(cases: list[Case], slow: list[str]) -> None:
         yield ["no noise: SDR", *(f"{each:.1f}" for each in clean)]
 
     print_table("Good recordings, dB", ["", *names], good_rows())
-
-
-def warm_time(case: Case) -> None:
-    ours = side_by_side({"default": partial(_ours, case)})["default"]
-    wall, cpu = time.perf_counter(), time.process_time()
-    _fastmnmf2(case)  # once, as it compiles nothing and takes minutes
-    peer = np.array([time.perf_counter() - wall, time.process_time() - cpu])
-    times = {"default": ours, "FastMNMF2, tuned": peer, "ratio": peer / ours}
-    rows = ([name, *(f"{each:.1f}" for each in both)] for name, both in times.items())
-    print_table(f"Warm seconds for {case.name}", ["", "wall", "CPU"], rows)
 
 
 def spread(case: Case) -> None:
@@ -126,17 +92,13 @@ def spread(case: Case) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="subfolders with mix.flac and voice.flac")
-    slow = ["paper", "fastmnmf2"]
-    parser.add_argument("--slow", nargs="*", choices=slow, default=slow, help="which to score")
+    parser.add_argument("--quick", action="store_true", help="leave out the paper's preset")
     options = parser.parse_args()
-    made = [[-5.0] * 8, [0.0, 0.0, -15.0, -15.0], [0.0]]
-    read = read_cases(options.data, "voice") if options.data else map(array_scene, made)
-    cases = [replace(c, mix=np.atleast_2d(c.mix), truth=np.atleast_2d(c.truth)) for c in read]
+    cases = read_arrays(options.data) if options.data else made_arrays()
     widest = max(cases, key=lambda case: len(case.mix))
-    warm_time(widest)
     if len(widest.mix) > 1:
         spread(widest)
-    quality(cases, options.slow)
+    quality(cases, paper=not options.quick)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""Measure `hpss` beside librosa. Needs the `bench` extra."""
+"""The quality of `hpss` and its presets, beside librosa. Needs the `bench` extra."""
 
 import argparse
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import permutations
@@ -9,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from librosa.effects import hpss as median_hpss
 from scipy import signal
 
-from audiobayes import hpss, samples
+from audiobayes import hpss
 from audiobayes.experiments.cases import Case, made_music, read_cases
-from audiobayes.experiments.measuring import print_table, side_by_side
+from audiobayes.experiments.measuring import print_table
+from audiobayes.experiments.peers import median_filtered
+from audiobayes.experiments.scoring import stems_snr
 
 Method = Callable[[np.ndarray, int], np.ndarray]
 _PAIRING_RATE = 32000
@@ -24,12 +24,8 @@ def ours(mix: np.ndarray, rate: int, **options: Any) -> np.ndarray:
     return hpss(mix, rate, quiet=True, **options).harmonic
 
 
-def median_filter(mix: np.ndarray, rate: int) -> np.ndarray:
-    return median_hpss(mix)[0]
-
-
 METHODS: dict[str, Method] = {
-    "librosa": median_filter,
+    "librosa": median_filtered,
     "default": ours,
     "seed 1": partial(ours, seed=1),
     "paper": partial(ours, preset="paper"),
@@ -39,10 +35,7 @@ METHODS: dict[str, Method] = {
 
 
 def score(case: Case, method: Method) -> float:
-    """The mean SNR of the two stems, in dB."""
-    harmonic = method(case.mix, case.rate)
-    percussive = samples.snr_db(case.mix - case.truth, case.mix - harmonic)
-    return (samples.snr_db(case.truth, harmonic) + percussive) / 2
+    return stems_snr(case, method(case.mix, case.rate))
 
 
 def _quality(cases: list[Case], names: list[str]) -> Iterator[list[str]]:
@@ -84,31 +77,19 @@ def _robustness(cases: list[Case]) -> Iterator[list[str]]:
         yield [name, f"{paired.mean():.2f}", f"{(paired - scores['librosa']).min():.2f}", *shares]
 
 
-def _times(case: Case, paper: bool) -> Iterator[list[str]]:
-    runs = {name: partial(METHODS[name], case.mix, case.rate) for name in ("default", "librosa")}
-    for name, both in side_by_side(runs).items():
-        yield [name, *(f"{each:.2f}" for each in both)]
-    if paper:
-        wall, cpu = time.perf_counter(), time.process_time()
-        METHODS["paper"](case.mix, case.rate)
-        yield ["paper", f"{time.perf_counter() - wall:.1f}", f"{time.process_time() - cpu:.1f}"]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="subfolders with mono mix.flac and harmonic.flac")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--quality-only", action="store_true", help="stop after the first table")
+    parser.add_argument("--quick", action="store_true", help="stop after the first table")
     options = parser.parse_args()
     cases = read_cases(options.data, "harmonic") if options.data else made_music()
     print_table(
         "SNR, dB", ["", *(case.name for case in cases), "mean"], _quality(cases, options.methods)
     )
-    if not options.quality_only:
+    if not options.quick:
         header = ["", "pairings, dB", "least lead", "notes leaked (worst)", "drums leaked (worst)"]
         print_table("Other pairings, and each stem alone", header, _robustness(cases))
-        title = f"Warm seconds for {cases[0].name}"
-        print_table(title, ["", "wall", "CPU"], _times(cases[0], "paper" in options.methods))
 
 
 if __name__ == "__main__":

@@ -175,20 +175,6 @@ def harmonic() -> Small:
     return Small(model, sampler, args, "y", lambda y: (sinusoid_frames(y),), features, draw_prior)
 
 
-def two_pitches(
-    rng: np.random.Generator, draws: int, snr_db: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The example of Shi et al.: complex frames near 160 and 240 Hz, and their true pitches."""
-    pitches, number = rng.uniform(-1, 1, (draws, 2)) + np.array([160, 240]), np.arange(1, 11)
-    on = number <= rng.integers(3, 11, (draws, 2, 1))
-    turns = (pitches[..., None] * number)[..., None] * np.arange(240) / 8000 + rng.random(
-        (draws, 2, 10, 1)
-    )
-    clean = (on[..., None] * np.exp(2j * np.pi * turns)).sum((1, 2))
-    spread = np.sqrt(np.mean(np.abs(clean) ** 2, 1, keepdims=True) / 10 ** (snr_db / 10) / 2)
-    return clean + spread * as_complex(rng.normal(size=(draws, 240, 2))), pitches
-
-
 def drums() -> Small:
     """With a tonality of 1 the looks say nothing, and the prior is proper."""
     rng, frames = np.random.default_rng(0), 6

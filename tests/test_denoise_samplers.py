@@ -2,17 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import compilations
+from helpers import compilations, methods_of
 
-from audiobayes import denoise
-from audiobayes.experiments.tonal_percussive import tonal_part
+from audiobayes import denoise, hpss
 from audiobayes.samples import RATE, at_snr, snr_db
 
 SHORT = slice(2 * RATE)
-
-
-def plan_of(result):
-    return {line["site"]: line["method"] for line in result.summary["plan"]}
 
 
 def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
@@ -24,7 +19,7 @@ def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
         snr_db(voice[SHORT], fast.clean), abs=0.5
     )
     assert first.variance.mean() == pytest.approx(fast.variance.mean(), rel=0.4)
-    assert plan_of(first) == {"v": "Gibbs", "log_spectrum": "MH", "log_level": "MH"}
+    assert methods_of(first) == {"v": "Gibbs", "log_spectrum": "MH", "log_level": "MH"}
     assert first.posterior.posterior["noise_db"].shape == (2, 45, 1)
     diagnostics = first.summary["diagnostics"]
     assert min(diagnostics["acceptance"].values()) > 0.3
@@ -41,7 +36,7 @@ def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
 def test_the_papers_sampler_denoises_and_learns_its_couplings(voice, noisy, noise, learned):
     found = denoise(noisy[SHORT], RATE, preset="paper", noise=noise, iterations=100)
     assert snr_db(voice[SHORT], found.clean) > snr_db(voice[SHORT], noisy[SHORT]) + 5
-    assert plan_of(found) == {"v": "Gibbs", "r": "Gibbs"} | dict.fromkeys(learned, "learned")
+    assert methods_of(found) == {"v": "Gibbs", "r": "Gibbs"} | dict.fromkeys(learned, "learned")
     assert len(found.frequencies) == 512
     for name in learned:
         assert np.ptp(found.posterior.posterior[name].values, axis=1).min() > 0
@@ -56,4 +51,5 @@ def test_the_two_source_model_parts_a_chord_from_drum_hits():
     time = np.arange(2 * RATE) / RATE
     chord = sum(np.sin(2 * np.pi * hertz * time) for hertz in (440, 554, 1319))
     hits = np.random.default_rng(0).normal(size=len(time)) * np.exp(-((time + 0.1) % 0.25) / 0.01)
-    assert snr_db(chord, tonal_part(chord + at_snr(hits, chord, 0), RATE, sweeps=100)) > 10
+    parts = hpss(chord + at_snr(hits, chord, 0), RATE, preset="gmrf", iterations=100)
+    assert snr_db(chord, parts.harmonic) > 10

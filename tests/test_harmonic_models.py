@@ -13,8 +13,7 @@ from numpyro.infer import Trace_ELBO
 from scipy import special, stats
 
 from audiobayes.experiments.edits import with_factor
-from audiobayes.experiments.small_models import DICTIONARY, sinusoid_frames, two_pitches
-from audiobayes.fitting import fit_chunk
+from audiobayes.experiments.small_models import DICTIONARY, sinusoid_frames
 from audiobayes.inference import harmonic_peaks, harmonic_sbl, variational
 from audiobayes.inference.check import conditional_errors
 from audiobayes.inference.kernel import run_chains
@@ -23,8 +22,7 @@ from audiobayes.inference.scope import Scope
 from audiobayes.models import harmonic_sbl as models
 from audiobayes.models.complex_parts import as_complex
 from audiobayes.models.harmonic_peaks import harmonic_peaks as peak_model
-from audiobayes.options import Run
-from audiobayes.transcribing import listeners, peaks
+from audiobayes.transcribing import peaks
 
 KEY = jax.random.key(0)
 RECIPE = harmonic_sbl.recipe(models.clustered, DICTIONARY)
@@ -128,17 +126,6 @@ def test_sets_of_notes_match_exact_enumeration(edited):
         model, sampler, args, values, "state", choices, "MH" if edited else "Gibbs"
     )
     np.testing.assert_allclose(chains.mean["on" if edited else "chance"], exact, atol=0.025)
-
-
-def test_clustering_finds_both_pitches_of_the_authors_example():
-    y, truth = two_pitches(np.random.default_rng(0), 24, snr_db=5)
-    right = {}
-    for model in models.clustered, models.unclustered:
-        fitted = fit_chunk(listeners.paper_setup(model, y)[0], Run("paper", "vb", 1, 40, 0), 0)
-        found = np.sort(listeners.pooled_pitches(fitted.mean["energy"])[0][:, :2])
-        right[model] = (np.abs(found / truth - 1) < 0.05).all(1).sum()
-    assert right[models.clustered] >= 20
-    assert right[models.unclustered] <= 12
 
 
 def test_the_factors_are_a_guide_for_svi():

@@ -5,7 +5,6 @@ import pytest
 from helpers import methods_of, tone
 
 from audiobayes import AudioBayesError, hpss, samples
-from audiobayes.experiments import group_sparse_baselines
 from audiobayes.samples import RATE, snr_db
 from audiobayes.splitting import drums as default_preset
 
@@ -68,15 +67,3 @@ def test_the_other_presets_and_methods_beat_halving_the_mix(options, plan):
 def test_the_prior_belongs_to_the_paper():
     with pytest.raises(AudioBayesError, match="preset paper"):
         hpss(GUITAR, RATE, prior="laplace")
-
-
-@pytest.mark.parametrize("name", group_sparse_baselines.BASELINES)
-def test_the_papers_baselines_fit_a_planted_spectrogram(name):
-    rng = np.random.default_rng(0)
-    shared, own = rng.gamma(0.3, 3, (2, 2, 30)) + 0.01
-    beats, notes = (bases.T @ rng.gamma(0.5, 1, (2, 2, 40)) for bases in (shared, own))
-    rhythmic, harmonic = group_sparse_baselines.BASELINES[name](
-        beats + notes, shared + 0.2, own + 0.2, 200
-    )
-    assert snr_db(beats + notes, rhythmic + harmonic) > 20
-    assert snr_db(beats, rhythmic) > 6

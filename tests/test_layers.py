@@ -1,22 +1,30 @@
 """Imports point downward only, and the docs' examples run."""
 
 import ast
+import inspect
 import re
 import shutil
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+import audiobayes
+
 ROOT = Path(__file__).parents[1]
 
 
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def imports(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    return [name for path in (ROOT / folder).rglob("*.py") for name in imports_of(path)]
 
 
 @pytest.mark.parametrize(
@@ -30,6 +38,37 @@ def test_the_lower_layers_know_nothing_above_them_and_no_files(folder, allowed):
 
 def test_the_product_does_not_need_the_experiments():
     assert not [name for name in imports("audiobayes") if ".experiments" in name]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    uses = {}
+    for folder in "audiobayes", "models", "inference", "experiments":
+        package = folder if folder == "audiobayes" else f"audiobayes.{folder}"
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT / folder).with_suffix("").parts
+            name = ".".join((package, *parts)).removesuffix(".__init__")
+            uses[name] = set(imports_of(path))
+    del uses["audiobayes"]  # it names the jobs only for type checkers, and loads them on first use
+    graph = {
+        name: {each if each in uses else each.rpartition(".")[0] for each in used} & set(uses)
+        for name, used in uses.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("audiobayes.inference.scope") < order.index("audiobayes.worker")
+
+
+def test_the_api_page_lists_every_export_and_option_and_only_names_that_exist():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in audiobayes.__all__:
+        exported = getattr(audiobayes, name)
+        members = getattr(exported, "__dataclass_fields__", ())
+        if inspect.isfunction(exported):
+            members = inspect.signature(exported).parameters
+        assert not [m for m in (name, *members) if f"`{m}`" not in page and m[0] != "_"]
+    rows = re.findall(r"^\| `(audiobayes\.[\w.]+)` \| (.*?) \|", page, re.MULTILINE)
+    assert rows
+    for module, names in rows:
+        assert all(hasattr(import_module(module), name) for name in re.findall(r"`(\w+)`", names))
 
 
 def examples(page):

@@ -1,0 +1,140 @@
+"""Dias, Martins and Biscainho, "Multichannel source separation using time-deconvolutive CNMF"."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import fast_bss_eval
+import numpy as np
+from scipy import signal
+
+from audiobayes.experiments import reproduction, rooms
+from audiobayes.experiments.array_scenes import Scene, direction_error, read_scenes
+from audiobayes.experiments.reproduction import Results, new_figure
+from audiobayes.fitting import Fitted, Setup, fit_chunk
+from audiobayes.inference.scope import Model
+from audiobayes.models import spatial_nmf as models
+from audiobayes.options import Run
+from audiobayes.separating.geometry import Geometry, to_angles
+from audiobayes.separating.published import SpatialNmf
+
+#: The paper's three runs: lags, and the L1 penalty.
+VARIANTS = {"plain": (1, 0.0), "deconvolutive": (5, 0.0), "deconvolutive, L1": (5, 0.5)}
+#: The paper's histogram of log10 b, whose lowest bin counts as zero.
+_CLIP, _HISTOGRAM_BINS = 1e-7, 50
+_GRID = 3000
+
+
+@dataclass(frozen=True)
+class _Protocol:
+    seconds: float = 10
+    components: int = 60
+    iterations: int = 500
+    seeds: int = 3
+    #: The sampler gets this many seconds at an eighth of the rate, and a tenth of the components.
+    sampled_seconds: float = 2
+    sweeps: int = 400
+
+
+_QUICK = _Protocol(1.5, 10, 30, 1, 0.5, 12)
+
+
+class _Outcome(NamedTuple):
+    #: (sources, samples) at the first microphone, and (sources, the grid's directions).
+    sources: np.ndarray
+    maps: np.ndarray
+    fitted: Fitted
+
+
+def _excerpt(scene: Scene, seconds: float, slower: int = 1) -> Scene:
+    mix, sources = (
+        signal.resample_poly(each[:, : round(seconds * scene.rate)], 1, slower, axis=1)
+        for each in (scene.mix, scene.sources)
+    )
+    return replace(scene, rate=scene.rate // slower, mix=mix, sources=sources)
+
+
+@cache
+def _model(components: int, lags: int, penalty: float) -> Model:
+    return partial(models.published, components=components, lags=lags, penalty=penalty)
+
+
+def _separate(scene: Scene, model: Model, components: int, lags: int, run: Run) -> _Outcome:
+    """The whole scene in one chunk, as the paper fits it."""
+    preset, geometry = SpatialNmf(scene.rate, model, components, lags), Geometry(scene.mics)
+    frames = preset.transform.frames(scene.mix.shape[1])
+    preset.chunking, fits = replace(preset.chunking, sizes=(frames,)), []
+
+    def fit(setup: Setup) -> Fitted:
+        fits.append(fit_chunk(setup, run, 0))
+        return fits[-1]
+
+    rng, grid = np.random.default_rng(run.seed), geometry.grid(_GRID)
+    images, maps = preset.separate(scene.mix, geometry, grid, len(scene.sources), fit, rng)
+    return _Outcome(images[:, 0].astype(float), maps, fits[0])
+
+
+def _logs(outcome: _Outcome) -> np.ndarray:
+    return np.log10(np.maximum(outcome.fitted.values["b"], _CLIP)).ravel()
+
+
+def _scores(scene: Scene, outcome: _Outcome) -> list[float]:
+    sdr, sir = fast_bss_eval.bss_eval_sources(scene.sources, outcome.sources + 1e-12)[:2]
+    peaks = to_angles(Geometry(scene.mics).grid(_GRID)[outcome.maps.argmax(1)])
+    logs = _logs(outcome)
+    counts = np.histogram(logs, _HISTOGRAM_BINS, (np.log10(_CLIP) - 1e-6, logs.max()))[0]
+    return [sdr.mean(), sir.mean(), direction_error(scene, peaks), 100 * counts[0] / len(logs)]
+
+
+def _draw(results: Results, scene: Scene, outcomes: dict[str, _Outcome]) -> None:
+    figure, axes = new_figure(len(outcomes), len(scene.sources), sharex=True, sharey=True)
+    places, angles = iter(axes), to_angles(Geometry(scene.mics).grid(_GRID))
+    for name, outcome in outcomes.items():
+        for number, weights in enumerate(outcome.maps, 1):
+            each = next(places)
+            each.tricontourf(*angles.T, weights, 40, cmap="magma")
+            each.plot(*scene.directions.T, "c+", ms=14, label="true directions")
+            each.set(title=f"{name}: cluster {number}", xlabel="azimuth", ylabel="elevation")
+    axes[0].legend()
+    results.figure("direction_maps", figure)
+    figure, (each,) = new_figure(1, 1)
+    for name, outcome in outcomes.items():
+        each.hist(_logs(outcome), _HISTOGRAM_BINS, histtype="step", log=True, label=name)
+    each.set(xlabel="log10 b", ylabel="coefficients")
+    each.legend()
+    results.figure("coefficients", figure)
+
+
+def reproduce(results: Results, data: Path | None, quick: bool) -> None:
+    """Dias et al.'s three runs: their separation, their sparsity and their direction maps."""
+    protocol = _QUICK if quick else _Protocol()
+    whole = read_scenes(data) if data else [rooms.tetrahedron(protocol.seconds)]
+    scenes = [_excerpt(scene, protocol.seconds, 4 if quick else 1) for scene in whole]
+    runs = [Run("paper", "map", 1, protocol.iterations, seed) for seed in range(protocol.seeds)]
+    scores, shown, evidence = {}, {}, {}
+    for name, (lags, penalty) in VARIANTS.items():
+        sized = _model(protocol.components, lags, penalty), protocol.components, lags
+        outcomes = [(scene, _separate(scene, *sized, run)) for scene in scenes for run in runs]
+        scores[name] = np.array([_scores(*each) for each in outcomes])
+        shown[name], evidence[name] = outcomes[0][1], [o.fitted.evidence for _, o in outcomes]
+    columns = "SDR, dB", "SIR, dB", "degrees off", "% of b near zero"
+    results.table("Means over starts", columns, ((n, s.mean(0)) for n, s in scores.items()))
+    results.table("Their ranges", columns, ((n, np.ptp(s, axis=0)) for n, s in scores.items()))
+    _draw(results, scenes[0], shown)
+
+    short = _excerpt(whole[0], protocol.sampled_seconds, 8)
+    components = protocol.components // 10 + 1
+    model = partial(models.proper, components=components)
+    sampled = _separate(short, model, components, 5, Run("paper", "gibbs", 2, protocol.sweeps, 0))
+    results.convergence(evidence | {"Gibbs on an excerpt, 2 chains": [sampled.fitted.evidence]})
+
+
+def main(arguments: Sequence[str] | None = None) -> Results:
+    data = "folders with mix.flac, sourceN.flac, mics.csv, and `directions` in a case.json"
+    return reproduction.run(reproduce, "spatial_nmf", data, arguments)
+
+
+if __name__ == "__main__":
+    main()
