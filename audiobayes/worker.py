@@ -63,20 +63,20 @@ class Worker(ABC):
         """The other files: the lines of each text, or its bytes."""
         return {}
 
-    @abstractmethod
     def panels(self) -> list[Panel]:
         """The job's own pictures."""
+        return []
 
-    @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The job's own options."""
+        return {}
 
     @abstractmethod
     def found(self) -> dict[str, Any]:
         """The summary's `findings`."""
 
-    @abstractmethod
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> list[str]:
+        return []
 
     def summary(self) -> dict[str, Any]:
         settings = self.run.settings() | self.settings()

@@ -19,6 +19,7 @@ from audiobayes.denoising import setups
 from audiobayes.denoising.front_end import Grid, analyse
 from audiobayes.experiments import coupling_trials, reproduction
 from audiobayes.experiments.cases import Case, made_music, read_cases, strummed
+from audiobayes.experiments.coupling_trials import ESTIMATORS
 from audiobayes.experiments.reproduction import Results, Row, new_figure
 from audiobayes.fitting import Setup, fit_chunk
 from audiobayes.inference.gamma_couplings import mcem_step
@@ -41,6 +42,8 @@ class _Protocol:
 
 
 _QUICK = _Protocol(64, 64, 60, coupling_trials.Sizes(1, 400, 24, 200, 5))
+#: With hidden links an estimate can run off to infinity, so errors are medians and plots are cut.
+_MOST_SHOWN = 15
 
 
 def _chains(data: models.Spectrogram, site: str, axis: int) -> Array:
@@ -116,16 +119,15 @@ def _estimators(results: Results, sizes: coupling_trials.Sizes) -> None:
     figure, axes = new_figure(2, 3, sharex=True)
     rows = []
     for each, (name, truths, found) in zip(axes, coupling_trials.trials(sizes), strict=True):
-        rows.append((name, ((found - truths) ** 2).mean((1, 2, 3))))
-        for estimator, couplings, mark in zip(
-            coupling_trials.ESTIMATORS, found, "s+xo", strict=True
-        ):
+        rows.append((name, 100 * np.median(np.abs(found / truths - 1), axis=(1, 2, 3))))
+        shown = np.minimum(found, _MOST_SHOWN)
+        for estimator, couplings, mark in zip(ESTIMATORS, shown, "s+xo", strict=True):
             each.plot(truths.ravel(), couplings.ravel(), mark, mfc="none", label=estimator)
         each.axline((2, 2), slope=1, color="0.6")
-        each.set(title=name, xlabel="true coupling", ylabel="estimate")
+        each.set(title=name, xlabel="true coupling", ylabel=f"estimate, up to {_MOST_SHOWN}")
     axes[0].legend()
     results.figure("couplings", figure)
-    results.table("Mean squared error of the couplings", coupling_trials.ESTIMATORS, rows, 3)
+    results.table("Median error of the couplings, %", ESTIMATORS, rows, 1)
 
 
 def _white(bench: _Bench, clips: dict[str, np.ndarray]) -> Iterator[Row]:

@@ -65,8 +65,8 @@ def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
         spectra = scope["spectra"].swapaxes(0, 1)
         up, down = ((spectra @ each.swapaxes(1, 2)).sum(0) for each in _variance_pulls(scope))
     else:
-        back = jax.vjp(lambda value: scope.with_values({site: value})["spectra"], scope[site])[1]
-        up, down = (jnp.maximum(back(each)[0], 0) for each in _spectra_pulls(scope))
+        pulls = (scope.pull_back(site, "spectra", each) for each in _spectra_pulls(scope))
+        up, down = (jnp.maximum(each, 0) for each in pulls)
     return up, down
 
 

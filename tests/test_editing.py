@@ -35,6 +35,8 @@ from audiobayes.models.group_sparse_nmf import laplace
 from audiobayes.models.robust_nmf import shaped
 from audiobayes.samples import RATE
 
+API_PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+
 
 @pytest.fixture
 def printed(tmp_path, monkeypatch, capsys):
@@ -44,6 +46,9 @@ def printed(tmp_path, monkeypatch, capsys):
         assert run_command(["model", *words]) == 0
         source = capsys.readouterr().out
         assert edit[0] in source
+        for module, names in re.findall(r"from (audiobayes\S+) import (.*)", source):
+            (row,) = (line for line in API_PAGE.splitlines() if f"`{module}`" in line)
+            assert all(f"`{name}`" in row for name in names.split(", "))
         Path("mine.py").write_text(source.replace(*edit))
         return "mine.py"
 
