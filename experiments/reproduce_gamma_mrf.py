@@ -12,7 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from scipy import signal, special
+from scipy import ndimage, signal, special
 
 from audiobayes import samples
 from audiobayes.denoising import setups
@@ -44,6 +44,7 @@ class _Protocol:
 _QUICK = _Protocol(64, 64, 60, coupling_trials.Sizes(1, 400, 24, 200, 5))
 #: With hidden links an estimate can run off to infinity, so errors are medians and plots are cut.
 _MOST_SHOWN = 15
+_MEDIAN_FRAMES = 61
 
 
 def _chains(data: models.Spectrogram, site: str, axis: int) -> Array:
@@ -90,8 +91,13 @@ class _Bench:
         sound = signal.resample_poly(sound, samples.RATE, rate)
         return sound[: (self.protocol.frames - 1) * self.protocol.bins]
 
-    def source(self, model: Model, mix: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The posterior mean of the source with the variance v."""
+    def source(
+        self, model: Model, mix: np.ndarray, transposed: bool = False, tracked: bool = False
+    ) -> np.ndarray:
+        """The posterior mean of the source with the variance v.
+
+        The noise starts flat, or `tracked` by a running median in each bin.
+        """
         grid = Grid(self.transform, samples.RATE, np.ones(self.protocol.bins, int))
         if not (analysis := analyse(mix[None], grid, dehum=False)):
             raise SystemExit("A clip starts with too much silence. Trim it.")
@@ -100,6 +106,9 @@ class _Bench:
         (data,), start = setup.args, setup.start
         if model in (models.tonal_percussive, crossed_chains):
             start = dict.fromkeys("vr", start["v"] / 2)
+        if tracked:
+            r = ndimage.median_filter(data.power, (_MEDIAN_FRAMES, 1)) / setups.MEDIAN_POWER
+            start = {"v": setups.source_start(data.power, r), "r": r}
         if transposed:
             data = models.Spectrogram(data.power.T, data.live_bins, data.live_frames, data.parts)
             start = {site: value.T for site, value in start.items()}
@@ -152,8 +161,9 @@ def _unsteady(bench: _Bench, voice: np.ndarray) -> Iterator[Row]:
     drill = motor + 4 * np.exp(-(time % 0.14) / 0.02) * rng.normal(size=len(time))
     for name, noise, snr in ("noise from chains", drifting, 1.4), ("drill", drill, 0):
         mix = voice + samples.at_snr(noise, voice, snr)
-        bench.pictures[name] = [mix, bench.source(models.chain_noise, mix), voice]
-        yield name, [samples.snr_db(voice, each) for each in bench.pictures[name][:2]]
+        found = [bench.source(models.chain_noise, mix, tracked=each) for each in (False, True)]
+        bench.pictures[name] = [mix, found[1], voice]
+        yield name, [samples.snr_db(voice, each) for each in (mix, *found)]
 
 
 def _two_sources(bench: _Bench, cases: list[Case]) -> Iterator[Row]:
@@ -195,7 +205,8 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
     columns = "horizontal chains", "vertical chains", "field", "step in time", "step in frequency"
     title = "White noise at 5 dB: output SNR in dB, and the variance of the field's steps"
     results.table(title, columns, _white(bench, clips))
-    results.table("Speech in unsteady noise: SNR, dB", ("input", "output"), _unsteady(bench, voice))
+    starts = "input", "from a flat start", "from each bin's running median"
+    results.table("Speech in unsteady noise: SNR, dB", starts, _unsteady(bench, voice))
     columns_of_two = [f"{a} {b}" for a in ("tonal", "percussive") for b in ("SDR", "SIR", "SAR")]
     results.table("Two sources, dB", columns_of_two, _two_sources(bench, music))
     _draw(results, bench)

@@ -19,7 +19,7 @@ from audiobayes.inference.plan import make_plan, site_shapes
 from audiobayes.inference.scope import Scope
 from audiobayes.inference.updates import Block, Sampler
 from audiobayes.models import group_sparse_nmf as models
-from audiobayes.splitting.published import group_start, rhythmic_frames
+from audiobayes.splitting.published import group_start, solo_frames
 
 KEY = jax.random.key(0)
 
@@ -106,8 +106,8 @@ def test_the_start_finds_the_frames_of_a_drum():
     rng = np.random.default_rng(0)
     struck = np.arange(200) % 10 == 5
     frames = 0.01 + np.outer(rng.uniform(0.9, 1, 200), np.arange(50) % 7 == 0)
-    found = rhythmic_frames(frames + struck[:, None] * rng.uniform(0.5, 1, (200, 50)))
-    np.testing.assert_array_equal(found, struck)
+    frames += struck[:, None] * rng.uniform(0.5, 1, (200, 50))
+    np.testing.assert_array_equal(solo_frames(frames)[0], frames[struck])
 
 
 def test_the_defaults_steps_have_the_models_slope_and_never_lower_its_density():

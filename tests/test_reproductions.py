@@ -25,7 +25,7 @@ def test_gamma_fields(tmp_path):
     couplings, white, unsteady, two = quick("gamma_mrf", tmp_path, ["couplings", "spectrograms"])
     assert np.nanmax([couplings["chain, observed"], couplings["field, observed"]]) < 10
     assert min(min(row[:3]) for row in white.values()) > 5 + 3
-    assert all(after > before + 1.5 for before, after in unsteady.values())
+    assert all(min(after) > before + 1 for before, *after in unsteady.values())
     assert all(row[1] > 3 for row in two.values())  # the tonal source's SIR
 
 

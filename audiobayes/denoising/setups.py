@@ -23,6 +23,8 @@ ANCHORED = {
 }
 PAPER = {"white": models.white_noise, "varying": models.chain_noise}
 _LEVEL_BANDS = 4
+#: Half of real Gaussian coefficients have under this share of the mean power.
+MEDIAN_POWER = 0.455
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def _spectrogram(analysis: Analysis, frames: int, parts: int) -> models.Spectrog
     return models.Spectrogram(power, live_frames, analysis.live_bins, parts)  # type: ignore[arg-type]
 
 
-def _source_start(power: Any, noise: np.ndarray) -> np.ndarray:
+def source_start(power: Any, noise: np.ndarray) -> np.ndarray:
     """What the 3 × 3 mean of the power has above the noise, and at least a tenth of the noise."""
     return np.maximum(local_mean(power) - noise, noise / 10)
 
@@ -196,7 +198,7 @@ def default_setup(
         "bands": bands,
     }
     floor = floor.astype(np.float32)
-    start = {"v": _source_start(data.power, level[:, None] * floor)}
+    start = {"v": source_start(data.power, level[:, None] * floor)}
     if noise == "white":
         start["r"] = floor[0]
     else:
@@ -212,7 +214,6 @@ def default_setup(
 def paper_setup(analysis: Analysis, frames: int, noise: str) -> Setup:
     """The paper's model, on an MDCT padded to `frames`."""
     data = _spectrogram(analysis, frames, parts=1)
-    # Half of real Gaussian coefficients have under 0.455 of the mean power.
-    variance = np.float32(np.median(analysis.live_part(analysis.power)) / 0.455)
+    variance = np.float32(np.median(analysis.live_part(analysis.power)) / MEDIAN_POWER)
     r = np.full(() if noise == "white" else data.power.shape, variance)
-    return Setup(recipe(PAPER[noise]), (data,), {"v": _source_start(data.power, r), "r": r})
+    return Setup(recipe(PAPER[noise]), (data,), {"v": source_start(data.power, r), "r": r})
