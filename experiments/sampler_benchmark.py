@@ -163,7 +163,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def row(name: str) -> list[str]:
         unknowns, ours, nuts = _race(_SETUPS[name](np.random.default_rng(0)), options.seconds)
-        return [name, str(unknowns), *(f"{rate:.1f}" for rate in (*ours, *nuts))]
+        return [name, str(unknowns), *(f"{rate:.2f}" for rate in (*ours, *nuts))]
 
     kinds = "draws", "least ESS", "median ESS"
     header = ["", "unknowns", *(f"{who} {kind}" for who in ("Gibbs", "NUTS") for kind in kinds)]

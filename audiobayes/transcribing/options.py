@@ -13,7 +13,7 @@ from audiobayes.transcribing.scales import key_named, to_hertz, to_keys
 
 _PAPER_RUNS = {"vb": (1, 40), "gibbs": (2, 100)}
 _RUNS: RunDefaults = {
-    "default": {"gibbs": (1, 5), "map": (1, 3)},
+    "default": {"gibbs": (1, 10), "map": (1, 3)},
     "paper": _PAPER_RUNS,
     "unclustered": _PAPER_RUNS,
 }
