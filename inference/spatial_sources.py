@@ -70,9 +70,14 @@ def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
     return up, down
 
 
+def weighted_sums(products: Array, weights: Array) -> Array:
+    """(bins, J, M, M): Σ_t weight x xᴴ, for the packed products and (bins, J, frames) weights."""
+    # Without the barrier XLA swaps the operands, and then copies the large one in every step.
+    return unpack(lax.optimization_barrier(products @ weights.swapaxes(1, 2)).swapaxes(1, 2))
+
+
 def scatters(x: Array, weights: Array) -> Array:
-    """(bins, J, M, M): Σ_t weight x xᴴ, for (bins, J, frames) weights."""
-    return unpack((packed_products(x[:, 0], x[:, 1]) @ weights.swapaxes(1, 2)).swapaxes(1, 2))
+    return weighted_sums(packed_products(x[:, 0], x[:, 1]), weights)
 
 
 def _solved(matrices: Array, vectors: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.inference.spatial_sources import projected, scatters
+from audiobayes.inference.spatial_sources import projected, scatters, weighted_sums
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import (
     as_complex,
@@ -45,11 +45,9 @@ def ownership(data: ArraySpectra) -> Array:
         closeness = 1 / jnp.maximum(pack(inverse) @ products, 1e-6)
         shares = weights * (closeness / closeness.max(1, keepdims=True)) ** size
         shares /= shares.sum(1, keepdims=True)
-        heard = (
-            jnp.einsum("fnt,fdt->fnd", shares * closeness * data.live, products) / data.live.sum()
-        )
+        heard = weighted_sums(products, shares * closeness * data.live) / data.live.sum()
         pull = 0.1 * expected / (pack(inverse) * pack(expected)).sum(-1)[..., None, None]
-        return unpack(heard) + pull + 1e-5 * jnp.eye(size), shares.mean(0) + 1e-3, shares
+        return heard + pull + 1e-5 * jnp.eye(size), shares.mean(0) + 1e-3, shares
 
     shares = jnp.ones((*expected.shape[:2], len(data.live)))
     return lax.fori_loop(0, 11, step, (expected, shares[0], shares))[2].swapaxes(0, 1)
