@@ -48,12 +48,14 @@ def _source_digest() -> str:
 
 
 def call_remembered(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call a jitted function, keeping its trace on disk if the command has turned that on.
+    """Call a function of jitted steps, keeping its trace on disk if the command has turned that on.
 
     JAX's own cache skips compiling, but not the second that tracing takes. `name` must say all
     that the function closes over, and its result may nest only in tuples and dicts.
     """
-    if not _trace_folders:
+    # A stored trace is lowered for the default backend, which another chosen device is not.
+    platform = getattr(jax.config.jax_default_device, "platform", jax.default_backend())
+    if not _trace_folders or platform != jax.default_backend():
         return function(*args)
     leaves, tree = jax.tree.flatten(args)
     kinds = [(np.shape(leaf), jax.numpy.result_type(leaf).name) for leaf in leaves]

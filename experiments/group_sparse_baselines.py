@@ -4,7 +4,6 @@ Each takes (segments, bins, frames) magnitudes, the starting shared and individu
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -67,7 +66,7 @@ def _recipe(model: Model, shared: int, own: int, fixed: tuple[tuple[str, Any], .
     """`fixed` has the shape of each site that is held at 1."""
     stock, ones = group_sparse_nmf.recipe(model), {site: np.ones(shape) for site, shape in fixed}
     sized = condition(partial(model, shared_bases=shared, own_bases=own), ones)
-    return replace(stock, scheme=replace(stock.scheme, model=sized))
+    return stock.for_model(sized, f"{shared} and {own} bases, without {list(ones)}")
 
 
 def _sampled(

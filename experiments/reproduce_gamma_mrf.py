@@ -75,7 +75,7 @@ def _recipe(model: Model) -> Recipe:
     stock = setups.recipe(models.white_noise)
     learners = Learner("v_couplings", _learn_chains, "Monte Carlo EM"), stock.sampler.learners[1]
     sampler = replace(stock.sampler, learners=learners)
-    return replace(stock, scheme=replace(stock.scheme, model=model), sampler=sampler)
+    return replace(stock.for_model(model, model.__name__), sampler=sampler)
 
 
 class _Bench:

@@ -61,7 +61,7 @@ def _group_sparse(rng: np.random.Generator) -> Setup:
         group_sparse_nmf.recipe(scale_mixture),
         partial(scale_mixture, shared_bases=3, own_bases=3),
     )
-    return Setup(replace(stock, scheme=replace(stock.scheme, model=model)), (data,), start)
+    return Setup(stock.for_model(model, "3 and 3 bases"), (data,), start)
 
 
 def _robust(rng: np.random.Generator) -> Setup:

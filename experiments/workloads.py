@@ -34,6 +34,8 @@ class Task:
     score: Callable[[Any], float]
     #: Our job's keywords.
     options: dict[str, Any] = field(default_factory=dict)
+    #: The microphone at which the peer gives its result.
+    peer_reference: int = 0
 
     @property
     def seconds(self) -> float:
@@ -48,7 +50,8 @@ class Task:
         return _OUTPUTS[self.job](job(self.mix, self.rate, quiet=True, **self.options))
 
     def theirs(self) -> Any:
-        return PEERS[self.job].run(self.mix, self.rate, *self.peer_arguments)
+        mix = np.roll(self.mix, -self.peer_reference, axis=0)
+        return PEERS[self.job].run(mix, self.rate, *self.peer_arguments)
 
 
 def _denoise(data: Path | None) -> Iterator[Task]:
@@ -66,10 +69,10 @@ def _best_voice(case: cases.Case, voices: np.ndarray) -> float:
 
 
 def _enhance(data: Path | None) -> Iterator[Task]:
-    """The peer is helped: it gets the best microphone first, and the best of its outputs counts."""
+    """The peer is helped: it is told the best microphone, and the best of its outputs counts."""
     for case in cases.read_arrays(data) if data else cases.made_arrays():
-        mix = np.roll(case.mix, -cases.best_microphone(case), axis=0)
-        yield Task("enhance", case.name, mix, case.rate, partial(_best_voice, case))
+        score, best = partial(_best_voice, case), cases.best_microphone(case)
+        yield Task("enhance", case.name, case.mix, case.rate, score, peer_reference=best)
 
 
 def _separate(data: Path | None) -> Iterator[Task]:

@@ -20,6 +20,8 @@ ESS_LIMIT = 100
 _WORST_R_HAT = 1e3
 #: ArviZ's estimators need this many draws.
 _FEWEST_DRAWS = 4
+#: The ESS of one shorter chain says nothing, and is not worth the import.
+_FEWEST_ALONE = 10
 #: A fit has settled when its outcome moved by less than this over the last stretch.
 _SETTLED = 0.025
 
@@ -70,8 +72,8 @@ def diagnose_chains(
     `converged` is None where the run cannot tell. The result holds no NaN.
     """
     chains, draws = min(next(iter(traces.values())).shape[:2] for traces in runs)
-    if draws < _FEWEST_DRAWS:
-        verdict = "Too few sweeps were kept to judge the chains. Raise the iterations."
+    if draws < (_FEWEST_DRAWS if chains > 1 else _FEWEST_ALONE):
+        verdict = "Too few sweeps were kept to judge the sampler. Raise the iterations for that."
         return {"converged": None, "verdict": verdict, "quantities": {}}
     quantities = {
         name: _worst([_diagnose_quantity(np.asarray(traces[name])) for traces in runs])

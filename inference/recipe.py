@@ -44,6 +44,11 @@ class Recipe:
     output: str = ""
     residuals: predictive.Residuals = predictive.standardised
 
+    def for_model(self, model: Model, difference: str) -> "Recipe":
+        """The same inference on another model, which `difference` names."""
+        scheme = replace(self.scheme, model=model)
+        return replace(self, name=f"{self.name}, {difference}", scheme=scheme)
+
 
 @dataclass(frozen=True)
 class Route:
@@ -78,12 +83,12 @@ def edited_route(recipe: Recipe, scope: Scope) -> Route:
     lines = *plan.lines, *(PlanLine(site, "frozen", FIXED) for site in fixed)
     plan = replace(plan, lines=tuple(sorted(lines)))
     unserved = unserved_sites(recipe.scheme, plan, scope)
-    first = replace(recipe, scheme=replace(recipe.scheme, model=model))
+    first = recipe.for_model(model, "edited")
     if not unserved and not runs(partial(_iterate_once, first), scope):
         unserved = list(scope.values)
     if unserved or not scope.values:
         stock = partial(_stock_with_conditions, recipe.scheme.model, model)
-        first = replace(recipe, scheme=replace(recipe.scheme, model=stock))
+        first = recipe.for_model(stock, "as the start of an edit")
     return Route(first, plan, tuple(unserved))
 
 

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from audiobayes.compilation import call_remembered
 from audiobayes.devices import devices_of
 from audiobayes.fitting.records import Fitted, Setup
 from audiobayes.inference import diagnostics, kernel, variates, variational
+from audiobayes.inference.kernel import KernelState
+from audiobayes.inference.plan import Plan
 from audiobayes.inference.recipe import Recipe, Route, completed
 from audiobayes.inference.scope import Model, Values
 from audiobayes.options import Run
@@ -49,19 +52,40 @@ def _starts(
     return jax.lax.map(draw, jax.random.split(key, chains))
 
 
-def by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
-    recipe, args, plan = setup.recipe, setup.args, route.plan
+def _begun(setup: Setup, plan: Plan, run: Run, key: jax.Array) -> KernelState:
     start_key, run_key = jax.random.split(key)
-    starts = _starts(
-        recipe, plan.model, plan.sampler.held, run.chains, start_key, args, setup.start
-    )
-    warmup = int(recipe.warmup_share * run.iterations)
-    advance = partial(
-        kernel.advance, plan, run.iterations, args, devices=tuple(devices_of(run.device))
-    )
-    state = kernel.begin(plan, run_key, args, starts, warmup)
-    state, traces = advance(state)
-    traces = {name: np.asarray(trace)[:, warmup:] for name, trace in traces.items()}
+    recipe, args, held = setup.recipe, setup.args, plan.sampler.held
+    starts = _starts(recipe, plan.model, held, run.chains, start_key, args, setup.start)
+    return kernel.begin(plan, run_key, args, starts, _warmup(recipe, run))
+
+
+def _warmup(recipe: Recipe, run: Run) -> int:
+    return int(recipe.warmup_share * run.iterations)
+
+
+def _remembered_run(setup: Setup, plan: Plan, run: Run, key: jax.Array) -> tuple[Any, Values]:
+    """A stock model's whole run as one program, which the command need not trace again."""
+    kind = jax.random.key_impl(key)
+
+    def whole(bits: jax.Array, args: tuple[Any, ...], start: Values) -> tuple[Any, Values]:
+        own_key = jax.random.wrap_key_data(bits, impl=kind)
+        state = _begun(Setup(setup.recipe, args, start), plan, run, own_key)
+        state, traces = kernel.advance(plan, run.iterations, args, state)
+        return tuple(state._replace(rng_key=(), tuning=())), traces  # type: ignore[arg-type]
+
+    name = f"{setup.recipe.name}, {run.chains} chains of {run.iterations}"
+    state, traces = call_remembered(name, whole, jax.random.key_data(key), setup.args, setup.start)
+    return KernelState(*state), traces
+
+
+def by_chains(setup: Setup, route: Route, run: Run, key: jax.Array) -> Fitted:
+    recipe, plan, devices = setup.recipe, route.plan, tuple(devices_of(run.device))
+    advance = partial(kernel.advance, plan, run.iterations, setup.args, devices=devices)
+    if run.model or run.until_converged or len(devices) > 1:
+        state, traces = advance(_begun(setup, plan, run, key))
+    else:
+        state, traces = _remembered_run(setup, plan, run, key)
+    traces = {name: np.asarray(each)[:, _warmup(recipe, run) :] for name, each in traces.items()}
     rounds, warnings = 1, []
     while run.until_converged and not diagnostics.has_mixed(traces):
         if rounds >= MOST_EXTENSION:
