@@ -54,7 +54,7 @@ def call_remembered(name: str, function: Callable[..., Any], *args: Any) -> Any:
     that the function closes over, and its result may nest only in tuples and dicts.
     """
     # A stored trace is lowered for the default backend, which another chosen device is not.
-    platform = getattr(jax.config.jax_default_device, "platform", jax.default_backend())
+    platform = getattr(jax.default_device.value, "platform", jax.default_backend())
     if not _trace_folders or platform != jax.default_backend():
         return function(*args)
     leaves, tree = jax.tree.flatten(args)

@@ -67,11 +67,11 @@ def _remembered_run(setup: Setup, plan: Plan, run: Run, key: jax.Array) -> tuple
     """A stock model's whole run as one program, which the command need not trace again."""
     kind = jax.random.key_impl(key)
 
-    def whole(bits: jax.Array, args: tuple[Any, ...], start: Values) -> tuple[Any, Values]:
+    def whole(bits: jax.Array, args: tuple[Any, ...], start: Any) -> tuple[Any, Values]:
         own_key = jax.random.wrap_key_data(bits, impl=kind)
         state = _begun(Setup(setup.recipe, args, start), plan, run, own_key)
         state, traces = kernel.advance(plan, run.iterations, args, state)
-        return tuple(state._replace(rng_key=(), tuning=())), traces  # type: ignore[arg-type]
+        return tuple(state._replace(rng_key=None, tuning=None)), traces
 
     name = f"{setup.recipe.name}, {run.chains} chains of {run.iterations}"
     state, traces = call_remembered(name, whole, jax.random.key_data(key), setup.args, setup.start)
