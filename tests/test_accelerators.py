@@ -73,7 +73,4 @@ def test_the_fit_and_the_sampler_lower_in_32_bits_at_full_precision(name):
 
 
 def test_the_start_of_separate_lowers_too():
-    def start(data):
-        return starts.without_echoes(data, starts.first_values(0, data, starts.ownership(data)))
-
-    assert_lowers(start, *small.array_spectra(2))
+    assert_lowers(starts.first_pass, 0, *small.array_spectra(2))

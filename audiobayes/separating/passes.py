@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from audiobayes.chunks import Chunking
-from audiobayes.fitting import Fit, Setup, fit_chunk
+from audiobayes.compilation import call_remembered
+from audiobayes.fitting import Fit, Setup
 from audiobayes.inference.spatial_sources import recipe
 from audiobayes.models.complex_parts import adjoint, as_pairs
 from audiobayes.models.spatial_sources import ArraySpectra
-from audiobayes.options import Run
 from audiobayes.separating import starts
 from audiobayes.separating.geometry import diffuse_field, matrix_power, steering
 from audiobayes.transforms import STFT, HannSTFT
@@ -18,9 +18,6 @@ _SHORT_HOP_SECONDS, _HIGHEST_HZ = 0.016, 12000
 CHUNK_FRAMES = 64, 128, 192, 288, 400
 #: Longer chunks separate better, but microphones times frames may not pass this.
 _MOST_CELLS = 1600
-#: The first pass fits this many times, and takes out the echoes between them. Full-rank
-#: covariances allow no such step, and get half as many.
-_ROUNDS, _FIRST_RUN = 4, Run("default", "map", 1, 6, 0)
 
 
 class Separated(NamedTuple):
@@ -87,25 +84,16 @@ class TwoPasses:
         self, audio: np.ndarray, delays: np.ndarray, spacings: np.ndarray, fit: Fit, seed: int
     ) -> Separated:
         frames = self.chunking.padded(self.transform.frames(audio.shape[1]))
-        direct = self._first_pass(
-            _Whitened(audio, self.rate, self.short, 4 * frames), delays, spacings, seed
+        short = _Whitened(audio, self.rate, self.short, 4 * frames)
+        images = call_remembered(
+            "first pass", starts.first_pass, seed, short.data(delays, spacings)
         )
+        direct = short.sounds(np.asarray(images))
         cells = _Whitened(audio, self.rate, self.transform, frames)
         heard = self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]
         power = np.abs(heard).swapaxes(1, 2) ** 2 + 1e-20
         data = cells.data(delays, spacings)
-        start = starts.first_values(seed, data, cells.padded(power / power.sum(0)))
+        shares = cells.padded(power / power.sum(0))
+        start = call_remembered("first values", starts.first_values, seed, data, shares)
         fitted = fit(Setup(recipe(len(delays) > len(audio)), (data,), start))
         return Separated(cells.sounds(fitted.mean["images"]), direct)
-
-    def _first_pass(
-        self, cells: _Whitened, delays: np.ndarray, spacings: np.ndarray, seed: int
-    ) -> np.ndarray:
-        heard, full_rank = cells.data(delays, spacings), len(delays) > len(spacings)
-        data, values = heard, starts.first_values(seed, heard, starts.ownership(heard))
-        for round_ in range(_ROUNDS // 2 if full_rank else _ROUNDS):
-            if round_ and not full_rank:
-                data = heard._replace(x=starts.without_echoes(heard, values))
-            fitted = fit_chunk(Setup(recipe(full_rank), (data,), values), _FIRST_RUN, 0)
-            values = fitted.values
-        return cells.sounds(fitted.mean["images"])

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from audiobayes.inference import variational
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.inference.spatial_sources import projected, scatters, weighted_sums
+from audiobayes.inference.spatial_sources import projected, recipe, scatters, weighted_sums
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import (
     as_complex,
@@ -23,12 +24,13 @@ from audiobayes.models.spatial_sources import BASES, FLOOR, LAGS, ArraySpectra, 
 #: Echoes are predicted from this many frames, which begin this many frames back.
 _TAPS, _FIRST_TAP = 6, 2
 _RIDGE = 50
+#: The first pass fits this many times, and takes out the echoes between them. Full-rank
+#: covariances allow no such step, and get half as many.
+_ROUNDS, _ROUND_ITERATIONS = 4, 6
 _exactly = jax.default_matmul_precision("highest")
 
 
-@jax.jit
-@_exactly
-def ownership(data: ArraySpectra) -> Array:
+def _ownership(data: ArraySpectra) -> Array:
     """(sources, bins, frames), by EM on a mixture of angular Gaussians.
 
     Each starts from its direction and is pulled towards it. The weights vary by frame and are
@@ -94,9 +96,7 @@ def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
     return values | {"g": g, "Q": as_pairs(q)}
 
 
-@jax.jit
-@_exactly
-def without_echoes(data: ArraySpectra, values: Values) -> Array:
+def _without_echoes(data: ArraySpectra, values: Values) -> Array:
     """x, less what earlier frames predict of each output: weighted prediction error."""
     size = data.x.shape[2]
     weights = data.live / Scope.of(spatial_sources, (data,), values)["variance"]
@@ -118,3 +118,26 @@ def without_echoes(data: ArraySpectra, values: Values) -> Array:
 
     echoes = lax.map(one_bin, (data.x, demixed(values["Q"], data.x), weights))
     return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))
+
+
+@jax.jit
+@_exactly
+def first_pass(seed: Array, heard: ArraySpectra) -> Array:
+    """The sources' images, with fewer echoes. As one program it reuses its buffers."""
+    full_rank = len(heard.expected) > heard.x.shape[2]
+    stock, values = recipe(full_rank), first_values(seed, heard, _ownership(heard))
+
+    def fitted(data: ArraySpectra, values: Values, iterations: int) -> Values:
+        factors = stock.start_factors(values)
+        return variational.fit(stock.scheme, (data,), factors, iterations).centres
+
+    def round_(number: Array, state: tuple[Array, Values]) -> tuple[Array, Values]:
+        x = lax.cond(number > 0, lambda: _without_echoes(heard, state[1]), lambda: heard.x)
+        return x, fitted(heard._replace(x=x), state[1], _ROUND_ITERATIONS)
+
+    if full_rank:
+        x, values = heard.x, fitted(heard, values, _ROUNDS // 2 * _ROUND_ITERATIONS)
+    else:
+        x, values = lax.fori_loop(0, _ROUNDS, round_, (heard.x, values))
+    scope = Scope.of(spatial_sources, (heard._replace(x=x),), values)
+    return stock.sampler.averaged(scope)["images"]
