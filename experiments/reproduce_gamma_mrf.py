@@ -41,7 +41,7 @@ class _Protocol:
     sizes: coupling_trials.Sizes = coupling_trials.Sizes()  # noqa: RUF009
 
 
-_QUICK = _Protocol(128, 128, 40, coupling_trials.Sizes(1, 400, 24, 200, 5))
+_QUICK = _Protocol(256, 64, 40, coupling_trials.Sizes(1, 400, 24, 200, 5))
 #: With hidden links an estimate can run off to infinity, so errors are medians and plots are cut.
 _MOST_SHOWN = 15
 _MEDIAN_FRAMES = 61

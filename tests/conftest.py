@@ -1,8 +1,8 @@
 import os
 from importlib.metadata import version
 
-# The tests spend most of their time compiling, and these flags more than halve that.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+# The tests spend most of their time compiling, and these flags halve that.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1" + (
     " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 )
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
