@@ -9,6 +9,7 @@ from typing import NamedTuple
 import fast_bss_eval
 import numpy as np
 from scipy import signal
+from scipy.spatial import KDTree
 
 from audiobayes.experiments import reproduction, rooms
 from audiobayes.experiments.array_scenes import Scene, direction_error, read_scenes
@@ -17,7 +18,7 @@ from audiobayes.fitting import Fitted, Setup, fit_chunk
 from audiobayes.inference.scope import Model
 from audiobayes.models import spatial_nmf as models
 from audiobayes.options import Run
-from audiobayes.separating.geometry import Geometry, to_angles
+from audiobayes.separating.geometry import Geometry, to_angles, to_units
 from audiobayes.separating.published import SpatialNmf
 
 #: The paper's three runs: lags, and the L1 penalty.
@@ -90,11 +91,15 @@ def _scores(scene: Scene, outcome: _Outcome) -> list[float]:
 
 def _draw(results: Results, scene: Scene, outcomes: dict[str, _Outcome]) -> None:
     figure, axes = new_figure(len(outcomes), len(scene.sources), sharex=True, sharey=True)
-    places, angles = iter(axes), to_angles(Geometry(scene.mics).grid(_GRID))
+    places, geometry = iter(axes), Geometry(scene.mics)
+    # Each pixel shows the grid's direction with the nearest delays, so mirror images appear too.
+    pixels = np.stack(np.meshgrid(np.arange(1, 360, 2), np.arange(-89, 90, 2)), axis=-1)
+    heard = geometry.delays(to_units(pixels.reshape(-1, 2)))
+    nearest = KDTree(geometry.delays(geometry.grid(_GRID))).query(heard)[1].reshape(90, 180)
     for name, outcome in outcomes.items():
         for number, weights in enumerate(outcome.maps, 1):
             each = next(places)
-            each.tricontourf(*angles.T, weights, 40, cmap="magma")
+            each.imshow(weights[nearest], "magma", origin="lower", extent=(0, 360, -90, 90))
             each.plot(*scene.directions.T, "c+", ms=14, label="true directions")
             each.set(title=f"{name}: cluster {number}", xlabel="azimuth", ylabel="elevation")
     axes[0].legend()
