@@ -27,6 +27,14 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
+def require_microphone(reference: int | str | None, count: int) -> None:
+    """A reference that is a number, counted from 1, must be one of the input's channels."""
+    if isinstance(reference, int) and reference > count:
+        raise AudioBayesError(
+            f"There is no microphone {reference}. Choose a reference from 1 to {count}."
+        )
+
+
 @dataclass(frozen=True)
 class Run:
     """How a job infers, with every default filled in."""

@@ -22,10 +22,9 @@ from audiobayes.experiments.cases import Case, made_music, read_cases, strummed
 from audiobayes.experiments.coupling_trials import ESTIMATORS
 from audiobayes.experiments.reproduction import Results, Row, new_figure
 from audiobayes.fitting import Setup, fit_chunk
-from audiobayes.inference.gamma_couplings import mcem_step
+from audiobayes.inference.gamma_mrf import chain_learner
 from audiobayes.inference.recipe import Recipe
-from audiobayes.inference.scope import Model, Scope
-from audiobayes.inference.updates import Learner
+from audiobayes.inference.scope import Model
 from audiobayes.models import gamma_mrf as models
 from audiobayes.models.gamma_field import FREQUENCY, TIME, GammaField
 from audiobayes.options import Run
@@ -63,17 +62,13 @@ def crossed_chains(data: models.Spectrogram) -> None:
     models.observe(data, _chains(data, "v", TIME) + _chains(data, "r", FREQUENCY))
 
 
-def _learn_chains(key: Array, scope: Scope, sweep: Array) -> Array:
-    return mcem_step(key, scope.prior("v"), scope["v"], scope.args[0].live)
-
-
 @cache
 def _recipe(model: Model) -> Recipe:
     """A baseline shares the field's updates, but learns by Monte Carlo EM."""
     if model not in (chains_in_white_noise, crossed_chains):
         return setups.recipe(model)
     stock = setups.recipe(models.white_noise)
-    learners = Learner("v_couplings", _learn_chains, "Monte Carlo EM"), stock.sampler.learners[1]
+    learners = chain_learner("v"), chain_learner("r")
     sampler = replace(stock.sampler, learners=learners)
     return replace(stock.for_model(model, model.__name__), sampler=sampler)
 

@@ -53,7 +53,8 @@ class _Mixture:
         self.mix, self.voice = voice + gain * noise, voice[0]
         if not (analysis := analyse(self.mix, self.transform, case.rate)) or analysis.above.size:
             raise SystemExit(f"{case.name} does not suit. Give sound at 16 kHz or less.")
-        self.spectra = analysis.spectra
+        self.spectra, self.truth = analysis.spectra, self.magnitude(self.voice).astype(float)
+        self.before = self.snr(self.spectra.magnitude[0]), sdr(self.voice, self.mix[0])
 
     def fit(self, microphones: int, run: Run, level: float = 1, excerpt: bool = False) -> Fitted:
         whole, rng = self.spectra, np.random.default_rng(0)
@@ -70,7 +71,7 @@ class _Mixture:
 
     def snr(self, magnitude: np.ndarray) -> float:
         """The paper's eq. 18: between magnitudes, with the truth's level fitted to the estimate."""
-        truth = self.magnitude(self.voice).astype(float)
+        truth = self.truth
         return samples.snr_db(truth * np.vdot(truth, magnitude) / np.vdot(truth, truth), magnitude)
 
     def gains_of_magnitude(self, magnitude: np.ndarray) -> list[float]:
@@ -80,8 +81,7 @@ class _Mixture:
         return self.gains(self.transform.inverse(cells.T, len(self.voice)), magnitude)
 
     def gains(self, sound: np.ndarray, magnitude: np.ndarray) -> list[float]:
-        before = self.snr(self.spectra.magnitude[0]), sdr(self.voice, self.mix[0])
-        return [self.snr(magnitude) - before[0], sdr(self.voice, sound) - before[1]]
+        return [self.snr(magnitude) - self.before[0], sdr(self.voice, sound) - self.before[1]]
 
 
 def _methods(mixture: _Mixture, fits: dict[str, Fitted]) -> Iterator[Row]:

@@ -185,8 +185,13 @@ def _learn_source(key: Array, scope: Scope, sweep: Array) -> Array:
     )
 
 
-def _learn_chains(key: Array, scope: Scope, sweep: Array) -> Array:
-    return gamma_couplings.mcem_step(key, scope.prior("r"), scope["r"], scope.args[0].live)
+def chain_learner(site: str) -> Learner:
+    """For the couplings of a site whose prior is a chain in each bin or frame."""
+
+    def step(key: Array, scope: Scope, sweep: Array) -> Array:
+        return gamma_couplings.mcem_step(key, scope.prior(site), scope[site], scope.args[0].live)
+
+    return Learner(f"{site}_couplings", step, "Monte Carlo EM")
 
 
 @cache
@@ -200,7 +205,7 @@ def sampler(model: Model) -> Sampler:
         blocks=(Block(proposals, _step_size), Block(conditionals, _source_and_links)),
         learners=(
             Learner("v_couplings", _learn_source, "contrastive divergence"),
-            Learner("r_couplings", _learn_chains, "Monte Carlo EM"),
+            chain_learner("r"),
         ),
         traced=_traced,
         averaged=_filter_moments,

@@ -29,6 +29,11 @@ class ArraySpectra(NamedTuple):
     expected: Array
 
 
+def output_variances(g: Array, spectra: Array) -> Array:
+    """(bins, microphones, frames): each source's spectrum, by its gain in each output."""
+    return jnp.asarray(sum(a[:, None] * b[:, None] for a, b in zip(g, spectra, strict=True)))
+
+
 def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     sources, bins, microphones = data.expected.shape[:3]
     g = numpyro.sample("g", dist.Gamma(0.05, 1e-3).expand([sources, microphones]))
@@ -40,9 +45,8 @@ def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     leaks = rows[..., None] * as_complex(nulls) * rows[..., None, :].conj()
     numpyro.factor("leaks", -leaks.real.sum((2, 3)))
     numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])
-    variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, spectra, strict=True))
     outputs = demixed(q, data.x)
-    return outputs[:, 0] ** 2 + outputs[:, 1] ** 2, jnp.add(variance, FLOOR)
+    return outputs[:, 0] ** 2 + outputs[:, 1] ** 2, output_variances(g, spectra) + FLOOR
 
 
 def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:

@@ -6,7 +6,14 @@ from typing import Any
 from audiobayes.enhancing.setups import stock_model
 from audiobayes.errors import AudioBayesError
 from audiobayes.inference.scope import Model
-from audiobayes.options import Run, RunDefaults, resolve_max_reduction, resolve_run, whole_number
+from audiobayes.options import (
+    Run,
+    RunDefaults,
+    require_microphone,
+    resolve_max_reduction,
+    resolve_run,
+    whole_number,
+)
 from audiobayes.recording import Recording
 
 _MOST_MICROPHONES = 16
@@ -34,10 +41,7 @@ class Options:
                 f"The input has {count} channels, and enhance takes {_MOST_MICROPHONES}. Drop "
                 "some; or, if it is an array of (samples, channels), pass its transpose."
             )
-        if (self.reference or 0) > count:
-            raise AudioBayesError(
-                f"There is no microphone {self.reference}. Choose a reference from 1 to {count}."
-            )
+        require_microphone(self.reference, count)
 
 
 def resolve_options(

@@ -8,7 +8,7 @@ import numpy as np
 from audiobayes.errors import AudioBayesError
 from audiobayes.inference.scope import Model
 from audiobayes.models import spatial_nmf, spatial_sources
-from audiobayes.options import Run, RunDefaults, resolve_run, whole_number
+from audiobayes.options import Run, RunDefaults, require_microphone, resolve_run, whole_number
 from audiobayes.recording import Recording
 from audiobayes.separating.geometry import checked_positions
 from audiobayes.separating.locating import MOST_SOURCES
@@ -56,10 +56,7 @@ class Options:
             )
         if self.positions is None and self.run.preset == "paper":
             raise AudioBayesError("The paper's model needs the microphones' positions. Give mics.")
-        if isinstance(self.reference, int) and self.reference > count:
-            raise AudioBayesError(
-                f"There is no microphone {self.reference}. Choose a reference from 1 to {count}."
-            )
+        require_microphone(self.reference, count)
 
 
 def resolve_options(

@@ -19,7 +19,14 @@ from audiobayes.models.complex_parts import (
     packed_products,
     unpack,
 )
-from audiobayes.models.spatial_sources import BASES, FLOOR, LAGS, ArraySpectra, spatial_sources
+from audiobayes.models.spatial_sources import (
+    BASES,
+    FLOOR,
+    LAGS,
+    ArraySpectra,
+    output_variances,
+    spatial_sources,
+)
 
 #: Echoes are predicted from this many frames, which begin this many frames back.
 _TAPS, _FIRST_TAP = 6, 2
@@ -89,8 +96,7 @@ def first_values(seed: Array, data: ArraySpectra, shares: Array) -> Values:
         return values | {"b": values["b"] * scale, "root": root}
     served = jnp.arange(sources)[:, None] == jnp.arange(size) % sources
     g = jnp.where(served, 1, 0.05).astype(target.dtype)
-    variance = sum(gain[:, None] * each[:, None] for gain, each in zip(g, target, strict=True))
-    costs = scatters(data.x, data.live / variance) + 1e-3 * jnp.eye(size)
+    costs = scatters(data.x, data.live / output_variances(g, target)) + 1e-3 * jnp.eye(size)
     q = jnp.broadcast_to(jnp.eye(size, dtype=costs.dtype), (bins, size, size))
     q = lax.fori_loop(0, 3, lambda _, q: projected(q, costs, frames), q)
     return values | {"g": g, "Q": as_pairs(q)}
