@@ -1,47 +1,49 @@
 """Clean, separate and transcribe recordings with Bayesian models and no training data."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from audiobayes.errors import AudioBayesError
 
 if TYPE_CHECKING:
-    from audiobayes.denoising.job import DenoiseResult, denoise
-    from audiobayes.enhancing.job import EnhanceResult, enhance
-    from audiobayes.separating.job import SeparateResult, separate
-    from audiobayes.splitting.job import HpssResult, hpss
-    from audiobayes.transcribing.job import PitchResult, pitch
+    from audiobayes.inference.fitting import fit
+    from audiobayes.inference.posterior import Posterior
+    from audiobayes.jobs.denoise import DenoiseResult, denoise
+    from audiobayes.jobs.enhance import EnhanceResult, enhance
+    from audiobayes.jobs.hpss import HpssResult, hpss
+    from audiobayes.jobs.pitch import PitchResult, pitch
+    from audiobayes.jobs.separate import SeparateResult, separate
+    from audiobayes.prepared import prepare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AudioBayesError",
     "DenoiseResult",
     "EnhanceResult",
     "HpssResult",
     "PitchResult",
+    "Posterior",
     "SeparateResult",
     "denoise",
     "enhance",
+    "fit",
     "hpss",
     "pitch",
+    "prepare",
     "separate",
 ]
-
-# Jobs load on first use: importing JAX takes seconds, and `--help` should not wait for it.
-_PACKAGES = {
-    "denoise": "denoising",
-    "enhance": "enhancing",
-    "hpss": "splitting",
-    "pitch": "transcribing",
-    "separate": "separating",
-}
+# The modules in that folder import under the names that a released example used.
+__path__.append(os.path.join(__path__[0], "legacy"))
 
 
 def __getattr__(name: str) -> Any:
+    """Names load on first use: importing JAX takes seconds, and `--help` should not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module 'audiobayes' has no attribute {name!r}")
-    package = _PACKAGES[name.removesuffix("Result").lower()]
-    return getattr(import_module(f"audiobayes.{package}.job"), name)
+    homes = {"fit": "inference.fitting", "Posterior": "inference.posterior", "prepare": "prepared"}
+    home = homes.get(name, f"jobs.{name.removesuffix('Result').lower()}")
+    return getattr(import_module(f"audiobayes.{home}"), name)
 
 
 def __dir__() -> list[str]:

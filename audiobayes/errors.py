@@ -1,5 +1,5 @@
-"""The one exception that a user can cause."""
+"""The engine defines these, since it refuses bad input too and may import nothing from here."""
 
+from audiobayes.inference.errors import AudioBayesError, one_line, require_choice, whole_number
 
-class AudioBayesError(ValueError):
-    """Bad audio, a bad option or a bad path. The message names the cause and the fix."""
+__all__ = ["AudioBayesError", "one_line", "require_choice", "whole_number"]

@@ -1,1 +1,1 @@
-"""Benchmarks and reproductions. Run one with `python -m audiobayes.experiments.NAME`."""
+"""Benchmarks and reproductions. Run one with `python -m audiobayes.experiments.FOLDER.NAME`."""

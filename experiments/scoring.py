@@ -3,7 +3,7 @@
 import fast_bss_eval
 import numpy as np
 
-from audiobayes.experiments.cases import Case, Piece
+from audiobayes.experiments.scenes.cases import Case, Piece
 from audiobayes.samples import snr_db
 
 

@@ -1,9 +1,8 @@
 """Compare hand-written updates with the declared model's log density."""
 
-import gc
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
+from itertools import count
 from typing import Any
 
 import jax
@@ -13,7 +12,9 @@ from jax import Array
 from numpyro.primitives import Messenger
 
 from audiobayes.inference import variates
-from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.compiling.constants import with_fresh_arrays
+from audiobayes.inference.compiling.programs import program
+from audiobayes.inference.scope import Model, Scope, Values, change
 from audiobayes.inference.updates import Block
 from audiobayes.inference.variational import Step
 
@@ -21,39 +22,48 @@ from audiobayes.inference.variational import Step
 TOLERANCE = 1e-9
 #: Sizes of the probes, in unconstrained units. Several, as an edit may act only far out.
 _SPREADS = (0.3, 1.0, 3.0)
-#: Gives a mismatch for each site, from a key, a random state, and other values of its sites.
-_Comparison = Callable[[Array, Scope, Values], Values]
+#: Gives some mismatches, from a key, a random state, and other values of its sites.
+_Comparison = Callable[[Array, Scope, Values], dict[Any, Array]]
 
 
-def conditional_errors(
+def update_errors(
     model: Model, blocks: tuple[Block, ...], args: tuple[Any, ...], values: Values, seed: int = 0
-) -> dict[str, float]:
-    """How far each `exact` update is from its site's full conditional; NaN if it breaks.
+) -> dict[int, float]:
+    """How far each `exact` update is from the full conditional, by its place; NaN if it breaks.
 
-    Between two values of a site, a full conditional changes exactly as the joint density of the
+    Between two values of its sites, a full conditional changes exactly as the joint density of the
     model and the auxiliaries does. This probes random states around `values`, in float64, and
     gives the largest mismatch relative to that change. It is evidence, not proof.
     """
 
-    def compare(key: Array, old: Scope, others: Values) -> Values:
-        errors: Values = {}
+    def compare(key: Array, old: Scope, others: Values) -> dict[int, Array]:
+        errors, places = {}, count()
         for block in blocks:
             auxiliary = variates.draw(key, block.auxiliaries(old))
-            for update in block.updates:
-                if not update.exact or (site := update.site) not in others:
+            for update, place in zip(block.updates, places, strict=False):
+                if not (update.exact and others.keys() >= set(update.sites)):
                     continue
-                new = old.with_values({site: others[site]})
+                new = old.with_values({site: others[site] for site in update.sites})
                 joint = block.log_ratio(new, old, auxiliary)
                 # Each side proposes for itself, which exposes a proposal that reads its own site.
-                claimed = jnp.sum(
-                    update.proposal(old, auxiliary).log_prob(new[site])
-                    - update.proposal(new, auxiliary).log_prob(old[site])
+                claimed = change(
+                    update.log_terms(update.proposal(old, auxiliary), new),
+                    update.log_terms(update.proposal(new, auxiliary), old),
                 )
-                error = jnp.abs(claimed - joint) / (1 + jnp.abs(joint))
-                errors[site] = jnp.maximum(errors.get(site, 0.0), error)
+                errors[place] = jnp.abs(claimed - joint) / (1 + jnp.abs(joint))
         return errors
 
     return _worst(model, compare, args, values, seed)
+
+
+def conditional_errors(
+    model: Model, blocks: tuple[Block, ...], args: tuple[Any, ...], values: Values
+) -> dict[str, float]:
+    """The worst of `update_errors` at each site."""
+    updates, worst = [update for block in blocks for update in block.updates], dict[str, float]()
+    for place, error in update_errors(model, blocks, args, values).items():
+        worst |= {site: np.maximum(worst.get(site, 0), error) for site in updates[place].sites}
+    return worst
 
 
 def slope_errors(
@@ -75,17 +85,6 @@ def slope_errors(
     return _worst(model, compare, args, values, seed)
 
 
-def _worst(
-    model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
-) -> dict[str, float]:
-    with suppress(TypeError, ValueError):
-        return _in_float64(model, compare, args, values, seed)
-    # JAX remembers a model's NumPy constants as float32 while any trace of it is cached.
-    jax.clear_caches()
-    gc.collect()
-    return _in_float64(model, compare, args, values, seed)
-
-
 class _Widened(Messenger):
     """Values that a model fixes in float32 would otherwise round, and fail a right update."""
 
@@ -95,19 +94,19 @@ class _Widened(Messenger):
             message["value"] = value.astype(np.float64)
 
 
-def _in_float64(
+def _worst(
     model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
-) -> dict[str, float]:
+) -> dict[Any, float]:
     def widen(leaf: Any) -> Any:
         """A copy, which JAX cannot have seen in 32 bits."""
         return np.array(leaf, np.float64 if np.asarray(leaf).dtype.kind == "f" else None)
 
-    model = _Widened(model)
+    model, compare = with_fresh_arrays((_Widened(model), compare))
     with jax.enable_x64():
         args, values = jax.tree.map(widen, (args, values))
         centre, rng = Scope.of(model, args, values), np.random.default_rng(seed)
         # It runs three times, so compiling it well would cost more than it saves.
-        probe = jax.jit(partial(_probe, model, compare), compiler_options=_HASTY)
+        probe = program(compiler_options=_HASTY)(partial(_probe, model, compare))
         probes = []
         for spread in _SPREADS:
             noise = [_noise(rng, centre, spread) for _ in range(2)]
@@ -141,7 +140,7 @@ def _probe(
     args: tuple[Any, ...],
     values: Values,
     *noises: Values,
-) -> Values:
+) -> dict[Any, Array]:
     centre = Scope.of(model, args, values)
 
     def scattered(noise: Values) -> Scope:

@@ -56,9 +56,10 @@ def with_stand_ins(update: Update) -> tuple[Update, ...]:
 
     def under(match: Callable[[dist.Distribution], dist.Distribution]) -> Update:
         def proposal(scope: Scope, auxiliary: Values) -> _Reweighted:
-            prior = scope.prior(update.site)
+            (site,) = update.sites
+            prior = scope.prior(site)
             stand_in = match(prior)
-            law = update.proposal(scope.with_prior(update.site, stand_in), auxiliary)
+            law = update.proposal(scope.with_prior(site, stand_in), auxiliary)
             return _Reweighted(law, prior, stand_in)
 
         return replace(update, proposal=proposal, stepped=True)

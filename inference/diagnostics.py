@@ -6,12 +6,15 @@ The only module that imports ArviZ, and only when called: the import takes secon
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import environ
 from types import ModuleType
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
+from audiobayes.inference.plan import PlanLine
+from audiobayes.inference.scope import Arrays
 from audiobayes.inference.variational import Curves
 
 R_HAT_LIMIT = 1.05
@@ -24,6 +27,26 @@ _FEWEST_DRAWS = 4
 _FEWEST_ALONE = 10
 #: A fit has settled when its outcome moved by less than this over the last stretch.
 _SETTLED = 0.025
+#: SVI is stuck if it had to skip more than this share of the steps in its last stretch.
+_MOST_SKIPPED = 0.1
+
+
+@dataclass(frozen=True)
+class FitInfo:
+    """What a fit leaves behind for judging it. It is small, so a job keeps one for each chunk."""
+
+    plan: Sequence[PlanLine]
+    #: (chains, draws, ...). A fit with no chains has one draw: its centre.
+    traces: Arrays
+    curves: Curves | None = None
+    #: Whether the objective must never fall.
+    monotone: bool = False
+    #: The share of SVI's last steps that it skipped, because they were not finite.
+    skipped: float = 0.0
+    acceptance: dict[str, float] = field(default_factory=dict)
+    divergences: int = 0
+    output_r_hat: float | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def _arviz() -> ModuleType:
@@ -32,11 +55,14 @@ def _arviz() -> ModuleType:
         try:
             import arviz
         except OSError:  # and notes in the user's cache that it has, even if that is read-only
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                patch("platformdirs.user_cache_dir", return_value=folder),
-            ):
-                import arviz
+            before = {name: environ.get(name) for name in ("XDG_CACHE_HOME", "HOME")}
+            with tempfile.TemporaryDirectory() as folder:
+                environ.update(dict.fromkeys(before, folder))
+                try:
+                    import arviz
+                finally:
+                    for name, value in before.items():
+                        environ.pop(name) if value is None else environ.update({name: value})
     return arviz
 
 
@@ -65,16 +91,21 @@ def cell_r_hat(means: np.ndarray, variances: np.ndarray, draws: int) -> float | 
 
 
 def diagnose_chains(
-    *runs: Mapping[str, np.ndarray], output_r_hat: float | None = None
+    *runs: Mapping[str, np.ndarray], output_r_hat: float | None = None, divergences: int = 0
 ) -> dict[str, Any]:
     """Each quantity's worst R-hat and bulk ESS over all runs' traces, and a verdict.
 
     `converged` is None where the run cannot tell. The result holds no NaN.
     """
     chains, draws = min(next(iter(traces.values())).shape[:2] for traces in runs)
+    diverged = bool(divergences) * (
+        f" {divergences} of NUTS's trajectories diverged, so the draws may miss a narrow part of "
+        "the posterior. Reparameterise the model, or give it firmer priors."
+    )
     if draws < (_FEWEST_DRAWS if chains > 1 else _FEWEST_ALONE):
         verdict = "Too few sweeps were kept to judge the sampler. Raise the iterations for that."
-        return {"converged": None, "verdict": verdict, "quantities": {}}
+        short = {"converged": False if divergences else None, "verdict": verdict + diverged}
+        return short | {"quantities": {}, "divergences": divergences}
     quantities = {
         name: _worst([_diagnose_quantity(np.asarray(traces[name])) for traces in runs])
         for name in runs[0]
@@ -100,8 +131,12 @@ def diagnose_chains(
         verdict += " Raise the iterations before you rely on the posterior's spread."
     if chains == 1:
         verdict += " One chain cannot show whether another start would agree: run two or more."
-    found = {"converged": converged, "verdict": verdict, "quantities": quantities}
-    return found | {"output_r_hat": output_r_hat}
+    found = {"converged": False if divergences else converged, "verdict": verdict + diverged}
+    return found | {
+        "quantities": quantities,
+        "output_r_hat": output_r_hat,
+        "divergences": divergences,
+    }
 
 
 def has_mixed(traces: Mapping[str, np.ndarray]) -> bool:
@@ -141,13 +176,22 @@ def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
     return {"r_hat": r_hat, "ess": round(float(ess), 1)}
 
 
-def diagnose_fits(fits: Sequence[Curves], noisy: bool = False) -> dict[str, Any]:
+def diagnose_fits(
+    fits: Sequence[Curves], noisy: bool = False, skipped: float = 0.0
+) -> dict[str, Any]:
     """A verdict on variational fits, from the worst of them. A `noisy` objective may dip."""
     objectives = np.array([fit.objective for fit in fits], np.float64)
     outcomes = np.array([fit.outcome for fit in fits], np.float64)
     rounding = 1e-5 * np.abs(objectives).max(axis=1, keepdims=True)  # of float32 sums
     converged: bool | None = False
-    if objectives.shape[1] < 3:
+    if not np.isfinite([objectives, outcomes]).all():
+        verdict = "The objective is not finite, so the fit is unreliable. Check the model's priors."
+    elif skipped > _MOST_SKIPPED:
+        verdict = (
+            f"The fit is stuck: {skipped:.0%} of its last steps had a gradient that is not finite. "
+            "Look in the model for a root, a log or a division at zero, also inside a `where`."
+        )
+    elif objectives.shape[1] < 3:
         converged, verdict = None, "Too few iterations were run to judge the fit."
     elif not (noisy or (np.diff(objectives) >= -rounding).all()):
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
@@ -157,4 +201,20 @@ def diagnose_fits(fits: Sequence[Curves], noisy: bool = False) -> dict[str, Any]
         converged = True
         verdict = f"The fit has nearly settled: at the end the result moved by {change:.1%}."
     verdict += " A variational fit cannot tell whether its spread is right."
-    return {"converged": converged, "verdict": verdict, "objective": objectives.tolist()}
+    objective = np.where(np.isfinite(objectives), objectives, np.array(None)).tolist()
+    return {"converged": converged, "verdict": verdict, "objective": objective}
+
+
+def diagnose(fits: Sequence[FitInfo]) -> dict[str, Any]:
+    """One verdict on fits by the same method, such as those of a recording's chunks."""
+    if all(line.method == "frozen" for each in fits for line in each.plan):
+        return {"converged": None, "verdict": "There was nothing to fit."}
+    if curves := [each.curves for each in fits if each.curves]:
+        noisy = not all(each.monotone for each in fits)
+        return diagnose_fits(curves, noisy, max(each.skipped for each in fits))
+    acceptance = {s: round(min(each.acceptance[s] for each in fits), 3) for s in fits[0].acceptance}
+    return diagnose_chains(
+        *(each.traces for each in fits),
+        output_r_hat=max((each.output_r_hat for each in fits if each.output_r_hat), default=None),
+        divergences=sum(each.divergences for each in fits),
+    ) | {"acceptance": acceptance}

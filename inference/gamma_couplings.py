@@ -24,7 +24,7 @@ from jax.scipy.special import digamma, logsumexp, polygamma
 from jax.typing import ArrayLike
 
 from audiobayes.inference import variates
-from audiobayes.inference.gamma_conditionals import given_links
+from audiobayes.inference.conditionals.gamma_conditionals import given_links
 from audiobayes.models.gamma_field import GammaField, neighbours, onto_cells, pair_potential
 
 Links = dict[int, Array]

@@ -1,5 +1,6 @@
 """The one `MCMCKernel`, which runs any plan."""
 
+from collections import defaultdict
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from numpyro.infer.mcmc import MCMCKernel
 
-from audiobayes.inference import hamiltonian, variates
+from audiobayes.inference import nuts, variates
+from audiobayes.inference.compiling.lapack import in_small_batches
+from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.plan import Plan, prototype
-from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.scope import Scope, Values, change
 from audiobayes.inference.updates import Block, Learner, Update
 
 
@@ -24,14 +27,16 @@ class KernelState(NamedTuple):
     variance: Values
     #: The share of each site's proposals accepted after warm-up, where any can be rejected.
     acceptance: Values
+    #: How many of NUTS's trajectories diverged after warm-up.
+    divergences: Array
     rng_key: Array
     #: Both are shared by vectorised chains, so that a learner's rest costs nothing under vmap.
     sweep: Array
     warmup: Array
-    tuning: hamiltonian.Tuning | None = None
+    tuning: nuts.Tuning | None = None
 
 
-_CHAIN_AXES: Any = KernelState(*[0] * 6, None, None, 0)  # type: ignore[call-arg, arg-type]
+_CHAIN_AXES: Any = KernelState(*[0] * 7, None, None, 0)  # type: ignore[call-arg, arg-type]
 
 
 class BlockKernel(MCMCKernel):
@@ -75,10 +80,11 @@ class BlockKernel(MCMCKernel):
                 mean=zeros,
                 variance=zeros,
                 acceptance={site: jnp.zeros(()) for site in rejecting},
+                divergences=jnp.zeros((), int),
                 rng_key=key,
                 sweep=jnp.zeros((), int),
                 warmup=jnp.asarray(num_warmup, int),
-                tuning=hamiltonian.untuned(scope, plan.hamiltonian) if plan.hamiltonian else None,
+                tuning=nuts.untuned(scope, plan.by_nuts) if plan.by_nuts else None,
             )
 
         if _is_batch(rng_key):
@@ -88,33 +94,32 @@ class BlockKernel(MCMCKernel):
     def sample(
         self, state: KernelState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
     ) -> KernelState:
-        sweep = partial(self._sweep, args=model_args)
+        sweep: Any = partial(self.sweep, args=model_args)
         if _is_batch(state.rng_key):
-            return jax.vmap(sweep, in_axes=(_CHAIN_AXES,), out_axes=_CHAIN_AXES)(state)
-        return sweep(state)
+            sweep = jax.vmap(sweep, in_axes=(_CHAIN_AXES,), out_axes=_CHAIN_AXES)
+        return in_small_batches(sweep, state)
 
-    def _sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
+    def sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
         scope, sampler = Scope.of(self.model, args, state.values), self.plan.sampler
         uses = sum(1 + len(block.updates) for block in sampler.blocks) + len(sampler.learners)
-        keys = iter(jax.random.split(state.rng_key, uses + 1 + bool(self.plan.hamiltonian)))
-        accepted, tuning = {}, state.tuning
+        keys = iter(jax.random.split(state.rng_key, uses + 1 + bool(self.plan.by_nuts)))
+        shares: dict[str, list[Array]] = defaultdict(list)
+        tuning, diverged = state.tuning, jnp.array(False)
         for block in sampler.blocks:
             auxiliary = variates.draw(next(keys), block.auxiliaries(scope))
             for update in block.updates:
-                site = update.site
-                if update.exact:
-                    law = update.proposal(scope, auxiliary)
-                    value = variates.move(next(keys), law, scope[site])
-                    accepted[site] = jnp.mean(value != scope[site])
-                else:
-                    value, accepted[site] = _metropolis(next(keys), block, update, scope, auxiliary)
-                scope = scope.with_values({site: value})
+                step = _gibbs if update.exact else partial(_metropolis, block)
+                values, share = step(next(keys), update, scope, auxiliary)
+                scope = scope.with_values(values)
+                for site in values if update.stepped or not update.exact else ():
+                    shares[site].append(share)
         if tuning is not None:
-            values, tuning, share = hamiltonian.step(
-                next(keys), scope, self.plan.hamiltonian, tuning, state.sweep, state.warmup
+            values, tuning, share, diverged = nuts.step(
+                next(keys), scope, self.plan.by_nuts, tuning, state.sweep, state.warmup
             )
             scope = scope.with_values(values)
-            accepted |= dict.fromkeys(values, share)
+            for site in values:
+                shares[site].append(share)
         for learner in sampler.learners:
             scope = scope.with_values(
                 {learner.site: _learn(next(keys), learner, scope, state.sweep)}
@@ -133,8 +138,10 @@ class BlockKernel(MCMCKernel):
             mean=mean,
             variance=variance,
             acceptance={
-                s: old + weight * (accepted[s] - old) for s, old in state.acceptance.items()
+                site: old + weight * (sum(shares[site]) / len(shares[site]) - old)
+                for site, old in state.acceptance.items()
             },
+            divergences=(state.sweep > state.warmup) * state.divergences + diverged,
             rng_key=next(keys),
             sweep=state.sweep + 1,
             tuning=tuning,
@@ -145,19 +152,25 @@ def _is_batch(key: Array) -> bool:
     return jax.random.key_data(key).ndim > 1
 
 
+def _gibbs(key: Array, update: Update, old: Scope, auxiliary: Values) -> tuple[Values, Array]:
+    """The new values, and the share of their entries that moved."""
+    new = update.by_site(variates.move(key, update.proposal(old, auxiliary), update.value(old)))
+    return new, sum(jnp.mean(new[site] != old[site]) for site in new) / jnp.array(len(new))
+
+
 def _metropolis(
-    key: Array, block: Block, update: Update, old: Scope, auxiliary: Values
-) -> tuple[Array, Array]:
-    draw_key, accept_key = jax.random.split(key)
-    site, forward = update.site, update.proposal(old, auxiliary)
-    new = old.with_values(variates.draw(draw_key, {site: forward}))
+    block: Block, key: Array, update: Update, old: Scope, auxiliary: Values
+) -> tuple[Values, Array]:
+    (draw_key, accept_key), forward = jax.random.split(key), update.proposal(old, auxiliary)
+    laws = update.by_site(forward)
+    drawn = variates.draw(draw_key, laws) if isinstance(laws, dict) else forward.sample(draw_key)
+    new = old.with_values(drawn)
     backward = update.proposal(new, auxiliary)
-    hastings = jnp.sum(backward.log_prob(old[site]) - forward.log_prob(new[site]))
+    hastings = change(update.log_terms(backward, old), update.log_terms(forward, new))
     # A NaN ratio compares false, and so rejects.
-    accept = (
-        jnp.log(jax.random.uniform(accept_key)) < block.log_ratio(new, old, auxiliary) + hastings
-    )
-    return jnp.where(accept, new[site], old[site]), accept
+    threshold = jnp.log(jax.random.uniform(accept_key))
+    accept = threshold < block.log_ratio(new, old, auxiliary) + hastings
+    return {site: jnp.where(accept, new[site], old[site]) for site in drawn}, accept
 
 
 def _learn(key: Array, learner: Learner, scope: Scope, sweep: Array) -> Array:
@@ -165,32 +178,18 @@ def _learn(key: Array, learner: Learner, scope: Scope, sweep: Array) -> Array:
     return lax.cond(due, lambda: learner.step(key, scope, sweep), lambda: scope[learner.site])
 
 
-class Chains(NamedTuple):
-    #: Arrays of shape (chains, draws, ...).
-    traces: Values
-    #: These three are pooled over the chains.
-    mean: Values
-    variance: Values
-    acceptance: Values
-
-
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def begin(
     plan: Plan, key: Array, args: tuple[Any, ...], starts: Values, warmup: int
 ) -> KernelState:
     """A chain at each of `starts`, whose arrays lead with the chain axis."""
     keys = jax.random.split(key, len(next(iter(starts.values()))))
-    with jax.default_matmul_precision("highest"):
-        return BlockKernel(plan).init(keys, warmup, starts, args, {})
+    return BlockKernel(plan).init(keys, warmup, starts, args, {})
 
 
-@partial(jax.jit, static_argnums=(0, 1, 4))
+@program(0, 1, 2)
 def advance(
-    plan: Plan,
-    sweeps: int,
-    args: tuple[Any, ...],
-    state: KernelState,
-    devices: tuple[Any, ...] = (),
+    plan: Plan, sweeps: int, devices: tuple[Any, ...], args: tuple[Any, ...], state: KernelState
 ) -> tuple[KernelState, Values]:
     """The chains after more sweeps, and their (chains, sweeps, ...) traces, warm-up included.
 
@@ -200,7 +199,7 @@ def advance(
 
     def run(args: tuple[Any, ...], counts: dict[str, Any], chains: KernelState) -> Any:
         def sweep(state: KernelState, _: None) -> tuple[KernelState, Values]:
-            state = BlockKernel(plan).sample(state, args, {})
+            state = BlockKernel(plan).sweep(state, args)
             return state, state.traced
 
         def chain(own: KernelState) -> tuple[KernelState, Values]:
@@ -216,24 +215,14 @@ def advance(
         specs = PartitionSpec(), PartitionSpec(), split
         spread = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     counts = {"sweep": state.sweep, "warmup": state.warmup}
-    with jax.default_matmul_precision("highest"):
-        last, traces = spread(args, counts, state._replace(**dict.fromkeys(counts)))  # type: ignore[arg-type]
+    last, traces = spread(args, counts, state._replace(**dict.fromkeys(counts)))  # type: ignore[arg-type]
     return last._replace(sweep=state.sweep + sweeps, warmup=state.warmup), traces
 
 
-def pooled(state: KernelState, traces: Values) -> Chains:
-    return Chains(
-        traces=traces,
-        mean={name: each.mean(0) for name, each in state.mean.items()},
-        variance={n: each.mean(0) + state.mean[n].var(0) for n, each in state.variance.items()},
-        acceptance={name: each.mean(0) for name, each in state.acceptance.items()},
-    )
-
-
-@partial(jax.jit, static_argnames=("plan", "warmup", "draws"))
+@program(0, 4, 5)
 def run_chains(
     plan: Plan, key: Array, args: tuple[Any, ...], starts: Values, warmup: int, draws: int
-) -> Chains:
-    """Run a chain from each of `starts`, whose arrays lead with the chain axis."""
-    state, traces = advance(plan, warmup + draws, args, begin(plan, key, args, starts, warmup))
-    return pooled(state, {name: trace[:, warmup:] for name, trace in traces.items()})
+) -> tuple[KernelState, Values]:
+    """`begin` and `advance` together. The traces leave out the warm-up."""
+    state, traces = advance(plan, warmup + draws, (), args, begin(plan, key, args, starts, warmup))
+    return state, {name: trace[:, warmup:] for name, trace in traces.items()}

@@ -1,30 +1,33 @@
 """Decide how each site of a model is inferred."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from numpyro.infer.gibbs import prototype_trace
 
 from audiobayes.inference import corrections, variates
-from audiobayes.inference.check import TOLERANCE, conditional_errors, slope_errors
+from audiobayes.inference.check import TOLERANCE, slope_errors, update_errors
+from audiobayes.inference.errors import one_line
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block, Sampler, Update
 from audiobayes.inference.variational import Scheme
 
-#: What an update raises when it meets a model of another form.
-_MISFITS = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
 FIXED = "the model fixes it"
-_DISAGREES = "its update disagrees with the log density"
-_UNCOVERED = "it has no update of its own"
+#: Updates by the number of their block and their place in it.
+_Placed = dict[tuple[int, int], Update]
 
 
 class PlanLine(NamedTuple):
     site: str
     method: str
     reason: str
+
+    def __str__(self) -> str:
+        return f"{self.site}: {self.method}, as {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,21 @@ class Plan:
     model: Model
     sampler: Sampler
     lines: tuple[PlanLine, ...]
+    #: The latent sites that closed-form steps would fit wrongly.
+    unserved: tuple[str, ...] = ()
+
+    def __iter__(self) -> Iterator[PlanLine]:
+        return iter(self.lines)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self.lines))
 
     @property
     def moving(self) -> tuple[str, ...]:
         return tuple(line.site for line in self.lines if line.method != "frozen")
 
     @property
-    def hamiltonian(self) -> tuple[str, ...]:
+    def by_nuts(self) -> tuple[str, ...]:
         return tuple(line.site for line in self.lines if line.method == "NUTS")
 
 
@@ -60,62 +71,64 @@ def site_shapes(model: Model, args: tuple[Any, ...]) -> tuple[dict[str, Any], di
     return jax.eval_shape(partial(prototype, model, jax.random.key(0)), args)
 
 
-def runs(function: Callable[[Scope], object], scope: Scope) -> bool:
-    """Whether a function finds all that it reads in this model."""
+def raised(function: Callable[[Scope], object], scope: Scope) -> Exception | None:
+    """What a function raises on this model, as one written for another model may."""
 
     def attempt(args: tuple[Any, ...], values: Values) -> None:
         function(Scope.of(scope.model, args, values))
 
     try:
         jax.eval_shape(attempt, scope.args, scope.values)
-    except _MISFITS:
-        return False
-    return True
+    except Exception as error:
+        return error
+    return None
 
 
 def _propose(block: Block, update: Update, scope: Scope) -> None:
-    key, current = jax.random.key(0), scope[update.site]
-    laws = block.auxiliaries(scope)
+    key, laws = jax.random.key(0), block.auxiliaries(scope)
     auxiliary = {name: jax.eval_shape(law.sample, key) for name, law in laws.items()}
-    law = update.proposal(scope, jax.tree.map(jax.numpy.ones_like, auxiliary))
-    law.log_prob(current)
-    if law.shape() != jax.numpy.shape(current):
-        raise ValueError("The proposal has another shape than its site.")
+    proposal = update.proposal(scope, jax.tree.map(jnp.ones_like, auxiliary))
+    update.log_terms(proposal, scope)
+    for site, law in (proposal if isinstance(proposal, dict) else {update.site: proposal}).items():
+        if isinstance(site, str) and law.shape() != jnp.shape(scope[site]):
+            raise ValueError(f"it proposes the shape {law.shape()}, not {jnp.shape(scope[site])}")
 
 
-def _running(blocks: Iterable[Block], scope: Scope) -> tuple[Block, ...]:
-    """Only the updates that can be evaluated."""
-    kept = (
-        replace(b, updates=tuple(u for u in b.updates if runs(partial(_propose, b, u), scope)))
-        for b in blocks
-    )
-    return tuple(block for block in kept if block.updates)
-
-
-def _right(blocks: Iterable[Block], scope: Scope) -> dict[str, Update]:
-    """The updates that run and, if they claim to be exact, agree with the log density."""
-    blocks = _running(blocks, scope)
-    exact = any(update.exact for block in blocks for update in block.updates)
-    errors = conditional_errors(scope.model, blocks, scope.args, scope.values) if exact else {}
-    updates = (update for block in blocks for update in block.updates)
-    return {u.site: u for u in updates if not u.exact or errors[u.site] <= TOLERANCE}
-
-
-def _only(blocks: Iterable[Block], updates: dict[str, Update]) -> tuple[Block, ...]:
+def _only(blocks: tuple[Block, ...], updates: _Placed) -> tuple[Block, ...]:
     """Each block with these updates in place of its own, and without the rest."""
     kept = (
-        replace(b, updates=tuple(updates[u.site] for u in b.updates if u.site in updates))
-        for b in blocks
+        replace(block, updates=tuple(updates[at] for at in sorted(updates) if at[0] == number))
+        for number, block in enumerate(blocks)
     )
     return tuple(block for block in kept if block.updates)
 
 
-def _line(update: Update) -> PlanLine:
-    if not update.exact:
-        return PlanLine(update.site, "MH", "its proposal approximates the conditional")
-    if update.stepped:
-        return PlanLine(update.site, "MH", "its conditional is known, but has no direct draw")
-    return PlanLine(update.site, "Gibbs", "its conditional has a closed form")
+def _faults(blocks: tuple[Block, ...], updates: _Placed, scope: Scope) -> dict[Any, str]:
+    """What is wrong with each update that raises, or that wrongly claims to be exact."""
+    faults = {
+        at: f"its update raises {one_line(error)}"
+        for at, update in updates.items()
+        if (error := raised(partial(_propose, blocks[at[0]], update), scope))
+    }
+    exact = {at: updates[at] for at in sorted(updates) if updates[at].exact and at not in faults}
+    if exact:
+        errors = update_errors(scope.model, _only(blocks, exact), scope.args, scope.values)
+        wrong = (at for n, at in enumerate(exact) if not errors.get(n, jnp.inf) <= TOLERANCE)
+        faults |= dict.fromkeys(wrong, "its update disagrees with the log density")
+    return faults
+
+
+def _line(site: str, updates: list[Update], stock: list[Update]) -> PlanLine:
+    def reason(update: Update) -> str:
+        if update not in stock:
+            return "its update is corrected for another prior"
+        if not update.exact:
+            return "its proposal approximates the conditional"
+        known = "is known, but has no direct draw" if update.stepped else "has a closed form"
+        return f"its {'joint ' * (len(update.sites) > 1)}conditional {known}"
+
+    direct = all(update.exact and not update.stepped for update in updates)
+    return PlanLine(site, "Gibbs" if direct else "MH", "; then ".join(map(reason, updates)))
 
 
 def make_plan(
@@ -128,61 +141,65 @@ def make_plan(
     """Fit a sampler to a model, which may have been edited.
 
     An update of a conditioned site is dropped. One that fails only through its prior's family is
-    corrected entry by entry. Other continuous sites go to NUTS, and discrete ones to
-    Metropolis-Hastings. The check probes around `values`, or else around a draw from the prior.
-    `check=False` takes the updates on trust: it is for the stock models, which the tests check.
+    corrected entry by entry. A site that loses any other update, or has none, goes to NUTS, or if
+    it is discrete to Metropolis-Hastings. The check probes around `values`, or else around a draw
+    from the prior. `check=False` takes the updates on trust: it is for the stock models.
     """
-    latent, parameters = site_shapes(model, args)
-    stock = {update.site: update for block in sampler.blocks for update in block.updates}
-    lines = {site: PlanLine(site, "frozen", FIXED) for site in stock}
+    (latent, parameters), blocks = site_shapes(model, args), sampler.blocks
+    stock = {(b, u): each for b, block in enumerate(blocks) for u, each in enumerate(block.updates)}
+    updates = {at: each for at, each in stock.items() if latent.keys() >= set(each.sites)}
     held = tuple(site for site in sampler.held if site in latent)
-    lines |= {site: PlanLine(site, "frozen", "it is held at its mode") for site in held}
-    updates = {site: update for site, update in stock.items() if site in latent}
     learners = tuple(learner for learner in sampler.learners if learner.site in parameters)
-    extra: list[Block] = []
+    faults = {}
     if check:
-        values = values or prototype(model, jax.random.key(0), args)[0]
-        scope = Scope.of(model, args, values)
-        updates = _right(_only(sampler.blocks, updates), scope)
-        key = variates.fast_key(0)
+        scope = Scope.of(model, args, values or prototype(model, jax.random.key(0), args)[0])
+        faults = _faults(blocks, updates, scope)
+        for family in 0, 1:
+            tried = {at: corrections.with_stand_ins(stock[at])[family] for at in faults}
+            tried = {at: update for at, update in tried.items() if update.exact}
+            for at in tried.keys() - _faults(blocks, tried, scope).keys():
+                updates[at] = tried[at]
+                del faults[at]
+        updates = {at: update for at, update in updates.items() if at not in faults}
+        key, sweep = variates.fast_key(0), jnp.array(0)
         learners = tuple(
             each
             for each in learners
-            if runs(lambda at, step=each.step: step(key, at, jax.numpy.array(0)), scope)  # type: ignore[misc]
+            if not raised(lambda at, step=each.step: step(key, at, sweep), scope)  # type: ignore[misc]
         )
-    lines |= {site: _line(update) for site, update in updates.items()}
-    for family in (0, 1) if check else ():
-        failed = (site for site in stock if site in latent and site not in updates)
-        tried = {site: corrections.with_stand_ins(stock[site])[family] for site in failed}
-        for site, update in _right(_only(sampler.blocks, tried), scope).items():
-            if update.exact:
-                updates[site] = update
-                lines[site] = PlanLine(site, "MH", "its update is corrected for another prior")
-    for site in (site for site in latent if site not in updates and site not in held):
-        reason = _DISAGREES if site in stock else _UNCOVERED
-        if latent[site].dtype.kind == "f":
+    lines = {s: PlanLine(s, "frozen", FIXED) for update in stock.values() for s in update.sites}
+    extra: list[Block] = []
+    for site, kind in latent.items():
+        own = [update for update in updates.values() if site in update.sites]
+        lost = [at for at in faults if site in stock[at].sites]
+        reason = faults[lost[0]] if lost else "it has no update of its own"
+        if own and not lost:
+            lines[site] = _line(site, own, [*stock.values()])
+        elif site in held:
+            lines[site] = PlanLine(site, "frozen", "it is held at its mode")
+        elif kind.dtype.kind == "f":
             lines[site] = PlanLine(site, "NUTS", reason)
-            continue
-        usable = check and site in stock and _running([Block((stock[site],))], scope)
-        extra.append(Block(corrections.row_corrected(site, stock[site] if usable else None)))
-        lines[site] = PlanLine(site, "MH", f"it is discrete, and {reason}")
+        else:
+            guides = (stock[at] for at in lost if stock[at].site == site)
+            usable = (u for u in guides if not raised(partial(_propose, Block((u,)), u), scope))
+            extra.append(Block(corrections.row_corrected(site, next(usable, None))))
+            lines[site] = PlanLine(site, "MH", f"it is discrete, and {reason}")
     lines |= {name: PlanLine(name, "frozen", "no learner moves it") for name in parameters}
     lines |= {each.site: PlanLine(each.site, "learned", each.name) for each in learners}
-    blocks = (*_only(sampler.blocks, updates), *extra)
-    sweep = replace(sampler, blocks=blocks, learners=learners, held=held)
-    return Plan(model, sweep, tuple(lines[site] for site in sorted(lines)))
+    right = replace(sampler, blocks=(*_only(blocks, updates), *extra), learners=learners, held=held)
+    return Plan(model, right, tuple(sorted(lines.values())))
 
 
-def unserved_sites(scheme: Scheme, plan: Plan, scope: Scope) -> list[str]:
+def unserved_sites(scheme: Scheme, plan: Plan, scope: Scope) -> tuple[str, ...]:
     """The latent sites of an edited model that the scheme's steps would fit wrongly.
 
     A step that states its `slope` is checked by that. Any other shares its algebra with the
     site's Gibbs update, and so its verdict.
     """
     steps = tuple(step for step in scheme.steps if step.site in scope.values)
-    sloped = tuple(step for step in steps if step.slope and runs(step.slope, scope))
+    sloped = tuple(step for step in steps if step.slope and not raised(step.slope, scope))
     errors = slope_errors(scope.model, sloped, scope.args, scope.values) if sloped else {}
     gibbs = {line.site for line in plan.lines if line.method == "Gibbs"}
     served = {site for site, error in errors.items() if error <= TOLERANCE}
     served |= {step.site for step in steps if not step.slope and step.site in gibbs}
-    return [site for site in scope.values if site not in served]
+    return tuple(site for site in scope.values if site not in served)

@@ -1,8 +1,8 @@
-"""A stock model's whole inference, and how it is fitted to an edited copy of the model."""
+"""All that the engine knows of how one model is inferred, and how a start is made to fit it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,102 +13,74 @@ from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from audiobayes.inference import predictive, variational
-from audiobayes.inference.plan import (
-    FIXED,
-    Plan,
-    PlanLine,
-    make_plan,
-    runs,
-    site_shapes,
-    unserved_sites,
-)
-from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.compiling.programs import cached_export, program
+from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Laws, Sampler
 
+#: The usual (chains, iterations) of each method. The first method is the default.
+Methods = Mapping[str, tuple[int, int]]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Recipe:
-    """Equal recipes share their compiled programs."""
+    """Its compiled programs are kept by its identity, so each one is built once."""
 
-    #: Tells it from every other recipe, in the cache on disk.
-    name: str
     scheme: variational.Scheme
     sampler: Sampler
-    start_factors: Callable[[Values], Laws]
-    #: Chains start from draws of the guide after this many iterations.
-    start_iterations: int
-    warmup_share: float
+    methods: Methods
+    #: `start(rng, *data)` gives a value for each latent site. It takes the model's keywords too.
+    start: Callable[..., Arrays]
+    #: The scheme's first factors, from such values and the model's first argument.
+    start_factors: Callable[[Values, Any], Laws] = variational.positive_points
+    #: Chains and SVI start from the scheme's result after this many iterations.
+    start_iterations: int = 0
+    warmup_share: float = 0.5
     #: The method that the scheme's steps carry out: "vb", or "map" if they find a mode.
-    method: str = "vb"
+    closed_form: str = "vb"
     #: The averaged quantity on which the chains must agree, cell by cell.
     output: str = ""
     residuals: predictive.Residuals = predictive.standardised
+    #: `for_sampler(rng, data)` is the first argument as the sampler needs it, if that differs.
+    for_sampler: Callable[..., Any] = lambda rng, data: data
+    #: Whether the model is one of ours, whose traces may be stored.
+    stock: bool = True
+    #: Whether it is the one for any model that has no other: no updates, no steps and no start.
+    plain: bool = False
 
-    def for_model(self, model: Model, difference: str) -> "Recipe":
-        """The same inference on another model, which `difference` names."""
-        scheme = replace(self.scheme, model=model)
-        return replace(self, name=f"{self.name}, {difference}", scheme=scheme)
+    @property
+    def model(self) -> Model:
+        return self.scheme.model
 
+    def name(self, use: str) -> str:
+        """Of one of its programs, for `cached_export`."""
+        return f"{self.model.__module__}.{self.model.__name__}, {use}" if self.stock else ""
 
-@dataclass(frozen=True)
-class Route:
-    """How a model is fitted, whether it is the stock one or not."""
+    def for_model(self, model: Model) -> "Recipe":
+        return replace(self, scheme=replace(self.scheme, model=model), stock=False)
 
-    #: What closed-form steps can fit: the model itself, or else the stock one, as a start.
-    first: Recipe
-    plan: Plan
-    #: The sites that those steps would fit wrongly.
-    unserved: tuple[str, ...] = ()
-
-
-def stock_route(recipe: Recipe, args: tuple[Any, ...]) -> Route:
-    leaves, tree = jax.tree.flatten(args)
-    shapes = (jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return _stock_route(recipe, tree, *shapes)
-
-
-@lru_cache
-def _stock_route(recipe: Recipe, tree: Any, *shapes: jax.ShapeDtypeStruct) -> Route:
-    """Planning traces the model, which takes longer than a short chunk's sweeps."""
-    args = jax.tree.unflatten(tree, shapes)
-    return Route(recipe, make_plan(recipe.scheme.model, recipe.sampler, args, check=False))
+    def solve(self, iterations: int, args: tuple[Any, ...], start: Any) -> tuple[Any, ...]:
+        """After the scheme's steps: the centres, the factors' arguments, the curves, and `read`."""
+        solve = partial(_solve, self, iterations)
+        return cached_export(self.name(f"{iterations} iterations"), solve, args, start)
 
 
-def edited_route(recipe: Recipe, scope: Scope) -> Route:
-    """`scope` holds the edited model at its start."""
-    model, args = scope.model, scope.args
-    plan = make_plan(model, recipe.sampler, args, values=scope.values)
-    planned = {line.site for line in plan.lines}
-    fixed = (site for site in site_shapes(recipe.scheme.model, args)[0] if site not in planned)
-    lines = *plan.lines, *(PlanLine(site, "frozen", FIXED) for site in fixed)
-    plan = replace(plan, lines=tuple(sorted(lines)))
-    unserved = unserved_sites(recipe.scheme, plan, scope)
-    first = recipe.for_model(model, "edited")
-    if not unserved and not runs(partial(_iterate_once, first), scope):
-        unserved = list(scope.values)
-    if unserved or not scope.values:
-        stock = partial(_stock_with_conditions, recipe.scheme.model, model)
-        first = recipe.for_model(stock, "as the start of an edit")
-    return Route(first, plan, tuple(unserved))
+@program(0, 1)
+def read(sampler: Sampler, model: Model, args: tuple[Any, ...], values: Values) -> Any:
+    """The averaged and the traced quantities at one state."""
+    scope = Scope.of(model, args, values)
+    return sampler.averaged(scope), sampler.traced(scope)
 
 
-def _iterate_once(recipe: Recipe, scope: Scope) -> None:
-    variational.fit(recipe.scheme, scope.args, recipe.start_factors(scope.values), 1)
-
-
-def _stock_with_conditions(stock: Model, edited: Model, *args: Any) -> None:
-    """The stock model, with those sites fixed that the edited one fixes."""
-    with handlers.block():
-        latent = site_shapes(stock, args)[0]
-        sites = Scope.of(edited, args, completed(edited, args, {})).sites
-    fixed = {
-        name: site["value"]
-        for name, site in sites.items()
-        if name in latent
-        and site.get("is_observed", True)
-        and jnp.shape(site["value"]) == latent[name].shape
+@program(0, 1)
+def _solve(recipe: Recipe, iterations: int, args: tuple[Any, ...], start: Values) -> Any:
+    stride, first = -(-iterations // variational.CHECKPOINTS), recipe.start_factors(start, args[0])
+    factors, centres, curves = variational.solve(recipe.scheme, args, first, iterations, stride)
+    # A point's argument is its centre, and XLA would copy it to return it twice.
+    arguments: dict[str, Values] = {
+        site: {} if isinstance(factor, variational.Point) else factor.get_args()
+        for site, factor in factors.items()
     }
-    handlers.condition(stock, fixed)(*args)
+    return centres, arguments, tuple(curves), read(recipe.sampler, recipe.model, args, centres)
 
 
 def _resized(value: Array, shape: tuple[int, ...], key: Array) -> Array:
@@ -122,26 +94,41 @@ def _resized(value: Array, shape: tuple[int, ...], key: Array) -> Array:
     return value * jax.random.uniform(key, shape, minval=0.7, maxval=1.3)
 
 
-def completed(model: Model, args: tuple[Any, ...], known: Values) -> Values:
-    """A start for each latent site: the known one, made to fit, or else the prior's median."""
+def completed(
+    model: Model, args: tuple[Any, ...], known: Values, key: Array | None = None
+) -> Values:
+    """A start for each latent site: the known one, made to fit, or else the prior's median.
+
+    With a key, a median is moved by up to 2 in unconstrained units, so that chains start apart.
+    """
 
     def choose(site: dict[str, Any]) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        law, value = site["fn"], known.get(site["name"])
+        law, value, own_key = site["fn"], known.get(site["name"]), site["kwargs"]["rng_key"]
         shape = law.shape(site["kwargs"].get("sample_shape", ()))
-        if value is None or jnp.ndim(value) != len(shape):
-            return None if law.support.is_discrete else init_to_median(site, num_samples=7)
-        value = _resized(jnp.asarray(value), shape, site["kwargs"]["rng_key"])
+        if new := value is None or jnp.ndim(value) != len(shape):
+            if law.support.is_discrete:
+                return None
+            value = init_to_median(site, num_samples=7)
+        value = _resized(jnp.asarray(value), shape, own_key)
         inside = law.support(value)
         inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * law.support.event_dim)
         if law.support.is_discrete:  # a fraction is the mean of its factor
             return jnp.where(inside | (value.dtype.kind == "f"), value, 0)
         transform = dist.biject_to(law.support)
+        if new:  # the median of a vague prior can round to zero or to infinity
+            free = transform.inv(value)
+            usable = jnp.isfinite(free) & ((free.sum() == value.sum()) | (abs(free) < 20))
+            shift = 0 if key is None else jax.random.uniform(own_key, free.shape, float, -2, 2)
+            return transform(jnp.where(usable, free, 0) + shift)
         return jnp.where(inside, value, transform(jnp.zeros(transform.inverse_shape(shape))))
 
-    started = handlers.substitute(handlers.seed(model, jax.random.key(0)), substitute_fn=choose)
-    sites = handlers.trace(started).get_trace(*args)
+    seeded = handlers.seed(model, jax.random.key(0) if key is None else key)
+    sites = handlers.trace(handlers.substitute(seeded, substitute_fn=choose)).get_trace(*args)
     return {
         n: s["value"] for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]
     }
+
+
+start_for = program(0)(completed)

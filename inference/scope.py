@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
 Model = Callable[..., None]
 Values = dict[str, Array]
+#: The same on the host.
+Arrays = dict[str, np.ndarray]
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 
@@ -50,22 +53,15 @@ class Scope:
             law = law.base_dist
         return law
 
-    def observed_cells(self, name: str) -> Array:
-        """Shaped like the site: False wherever its distribution is masked."""
-        law, live = self.sites[name]["fn"], jnp.ones(jnp.shape(self[name]), bool)
-        while isinstance(law, _WRAPPERS):
-            if isinstance(law, dist.MaskedDistribution):
-                live &= jnp.reshape(law._mask, jnp.shape(law._mask) + (1,) * law.event_dim)
-            law = law.base_dist
-        return live
-
-    def along(self, site: str, outcome: str) -> Callable[[Array], Array]:
-        """The site `outcome` as a function of `site`, all others staying as they are."""
-        return lambda value: self.with_values({site: value})[outcome]
+    @property
+    def data(self) -> Any:
+        """The model's first argument."""
+        return self.args[0]
 
     def pull_back(self, site: str, outcome: str, cells: Array) -> Array:
         """Σ cells · ∂outcome/∂site, by differentiating the model itself."""
-        return jax.vjp(self.along(site, outcome), self[site])[1](cells)[0]
+        back = jax.vjp(lambda value: self.with_values({site: value})[outcome], self[site])[1]
+        return back(cells)[0]
 
     def log_terms(self) -> Values:
         """Each sample site's log density, not yet summed over its batch."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpyro.distributions as dist
 from jax import Array
@@ -25,17 +26,36 @@ class Conditional(dist.Distribution):
 
 @dataclass(frozen=True)
 class Update:
-    """Proposes a whole site, given the state and its block's auxiliary variables.
+    """Proposes a whole site, or several, given the state and its block's auxiliary variables.
 
-    An `exact` proposal claims to be the site's full conditional; it is `stepped` if that is a
+    An `exact` proposal claims to be the full conditional; it is `stepped` if that is a
     `Conditional` which moves by Metropolis-Hastings. Any other proposal is accepted or rejected
     whole, against the model's own log density.
+
+    For a tuple of sites, the proposal is a dict of independent distributions by site, or else one
+    distribution whose values are such dicts. A site may have any number of updates.
     """
 
-    site: str
-    proposal: Callable[[Scope, Values], dist.Distribution]
+    site: str | tuple[str, ...]
+    proposal: Callable[[Scope, Values], Any]
     exact: bool = True
     stepped: bool = False
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return (self.site,) if isinstance(self.site, str) else tuple(self.site)
+
+    def value(self, scope: Scope) -> Any:
+        """Of its site or sites, as its proposal takes them."""
+        return scope[self.site] if isinstance(self.site, str) else {s: scope[s] for s in self.site}
+
+    def by_site(self, value: Any) -> Values:
+        return {self.site: value} if isinstance(self.site, str) else value
+
+    def log_terms(self, proposal: Any, at: Scope) -> Values:
+        if isinstance(proposal, dict):
+            return {site: proposal[site].log_prob(at[site]) for site in self.sites}
+        return {"proposal": proposal.log_prob(self.value(at))}
 
 
 def _no_auxiliaries(scope: Scope) -> Laws:

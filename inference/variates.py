@@ -5,7 +5,7 @@ infinities far from the mean. docs/benchmarks.md has the timings.
 """
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -155,12 +155,15 @@ def draw(key: Array, laws: Mapping[_Name, dist.Distribution]) -> dict[_Name, Arr
     }
 
 
-def move(key: Array, law: dist.Distribution, current: Array) -> Array:
-    """A step that leaves `law` invariant, from the chain's `current` value.
+def move(key: Array, law: Any, current: Any) -> Any:
+    """A step that leaves `law` invariant, from the chain's `current` value. Both may be dicts.
 
     The Gamma families make one proposal and stay put where it is rejected. Rejection ignores the
     current value, so this mixes an exact draw with no move, at half the cost of `draw`.
     """
+    if isinstance(law, dict):
+        keys = dict(zip(law, jax.random.split(key, len(law)), strict=True))
+        return {site: move(keys[site], law[site], current[site]) for site in law}
     if isinstance(law, Conditional):
         return law.move(key, current)
     if isinstance(law, _GAMMA_FAMILIES):

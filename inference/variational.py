@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
+from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.scope import Model, Scope, Values, total
 from audiobayes.inference.updates import Laws
 from audiobayes.inference.variates import keep_in_range
@@ -50,6 +51,10 @@ class Point(dist.Distribution):
     def mean(self) -> Array:
         return self.value
 
+    @property
+    def variance(self) -> Array:
+        return jnp.zeros(self.batch_shape)
+
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.broadcast_to(self.value, self.shape(sample_shape))
 
@@ -67,7 +72,7 @@ class PositivePoint(Point):
         return -jnp.log(value)
 
 
-def positive_points(values: Values) -> Laws:
+def positive_points(values: Values, data: Any = None) -> Laws:
     return {site: PositivePoint(jnp.asarray(value)) for site, value in values.items()}
 
 
@@ -96,6 +101,8 @@ class Scheme:
     shared: Callable[[Scope, Laws], Values] = _nothing_shared
     #: False if the steps only approximate an ascent.
     monotone: bool = True
+    #: What the steps do that the model does not declare. The plan says it.
+    caveat: str = ""
 
 
 class Curves(NamedTuple):
@@ -105,7 +112,7 @@ class Curves(NamedTuple):
     outcome: Array
 
 
-class Fit(NamedTuple):
+class Solution(NamedTuple):
     factors: Laws
     centres: Values
     curves: Curves
@@ -115,6 +122,8 @@ def centre(factor: dist.Distribution) -> Array:
     """The factor's mean, or 1/E[1/x] for an inverse Gamma: what conjugate steps plug in."""
     if isinstance(factor, dist.InverseGamma):
         return keep_in_range(factor.rate / factor.concentration)
+    if isinstance(factor, dist.TransformedDistribution) and not factor.arg_constraints:
+        return dist.transforms.ComposeTransform(factor.transforms)(factor.base_dist.mean)
     return factor.mean
 
 
@@ -128,9 +137,9 @@ def _unpack(families: _Families, arguments: _Arguments) -> Laws:
     return {site: family(**arguments[site]) for site, family in families}
 
 
-def fit(
+def solve(
     scheme: Scheme, args: tuple[Any, ...], start: Laws, iterations: int, stride: int = 1
-) -> Fit:
+) -> Solution:
     """Iterate from `start`, whose factors have the families and shapes that the steps return.
 
     A step whose site has no factor is skipped.
@@ -140,7 +149,7 @@ def fit(
     families = tuple((site, type(factor)) for site, factor in start.items())
     arguments = {site: factor.get_args() for site, factor in start.items()}
     (arguments, centres), curves = _iterate(scheme, families, iterations, stride, args, arguments)
-    return Fit(_unpack(families, arguments), centres, curves)
+    return Solution(_unpack(families, arguments), centres, curves)
 
 
 def _if(
@@ -153,7 +162,7 @@ def _if(
 _State = tuple[_Arguments, Values]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@program(0, 1, 2, 3)
 def _iterate(
     scheme: Scheme,
     families: _Families,
@@ -180,8 +189,7 @@ def _iterate(
 
     centres = {site: centre(factor) for site, factor in _unpack(families, start).items()}
     measured = np.arange(iterations)[::-1] % stride == 0
-    with jax.default_matmul_precision("highest"):
-        state, curves = lax.scan(iteration, (start, centres), (np.arange(iterations) + 1, measured))
+    state, curves = lax.scan(iteration, (start, centres), (np.arange(iterations) + 1, measured))
     return state, jax.tree.map(lambda curve: curve[measured], curves)
 
 
@@ -202,6 +210,6 @@ def as_guide(factors: Laws, model: Model | None = None) -> Model:
                 for key, value in law.get_args().items()
             }
             more = sites[name]["fn"].event_dim - law.event_dim if model else None
-            numpyro.sample(name, type(law)(**learned).to_event(more))
+            numpyro.sample(name, (type(law)(**learned) if learned else law).to_event(more))
 
     return guide

@@ -50,3 +50,10 @@ def delayed(signals: Any, lags: int) -> Any:
     xp = library_of(signals)
     copies = [xp.pad(signals, [*edges, (lag, 0)])[..., :frames] for lag in range(lags)]
     return xp.stack(copies, axis=-2).reshape(*signals.shape[:-2], -1, frames)
+
+
+def local_mean(cells: np.ndarray) -> np.ndarray:
+    """Over 3 × 3 cells of the last two axes, whose edges are repeated."""
+    padded = np.pad(cells, [(0, 0)] * (cells.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9

@@ -69,7 +69,7 @@ def demixed(matrices: Array, x: Array) -> Array:
 
 
 def decorrelated(
-    covariances: Array, spectra: Array | Sequence[Array], x: Array, floor: float
+    covariances: Array, spectra: Array | Sequence[Array], x: Array, floor: Array | float
 ) -> tuple[Array, Array]:
     """For x ~ CN(0, Σ_n spectra_n covariances_n + floor I), the power and the variance of what
     each channel adds to those before it. Both are (bins, M, frames).

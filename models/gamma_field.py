@@ -1,11 +1,16 @@
 """The Gamma Markov random field and its chains, as NumPyro distributions.
 
+O. Dikmen and A. T. Cemgil, "Gamma Markov random fields for audio source modeling", section II. The
+numbers are this file's own.
+
 Between each two neighbouring variances v1 and v2 sits one *link* z, tied to them with the
 couplings a1 and a2. With y = z/v on each such edge,
 
-    log p(v, z) = Σ_edges a (log y - y) - Σ log v - Σ log z + const.
+    log p(v, z) = Σ_edges a (log y - y) - Σ log v - Σ log z + const               (1)
+    z | v ~ Gamma(a1 + a2, a1/v1 + a2/v2)                                           (2)
+    log p(log v2 | v1) = a1 log(v2/v1) - (a1 + a2) log(a1 v2/v1 + a2) + const       (3)
 
-The distributions here have the links summed out; `GammaField.links` brings them back.
+The distributions here have the links summed out, which gives eq. 3 for each link.
 """
 
 from collections.abc import Iterator
@@ -37,7 +42,7 @@ def onto_cells(before: Array, after: Array, axis: int) -> Array:
 
 
 def pair_potential(a1: Array, a2: Array, v1: Array, v2: Array) -> Array:
-    """The log density of log v2 given v1, with the link between them summed out."""
+    """Eq. 3, with its constant."""
     log_beta = gammaln(a1) + gammaln(a2) - gammaln(a1 + a2)
     constant = a1 * jnp.log(a1) + a2 * jnp.log(a2) - log_beta
     ratio = v2 / v1
@@ -86,7 +91,7 @@ class GammaField(dist.Distribution):
         return total
 
     def links(self, value: Array) -> dict[int, dist.Gamma]:
-        """z | v ~ Gamma(a1 + a2, a1/v1 + a2/v2), for each axis."""
+        """Eq. 2, for each axis."""
         links = {}
         for axis, a1, a2 in self.edges():
             v1, v2 = neighbours(value, axis)

@@ -1,15 +1,25 @@
-"""Dikmen and Cemgil, "Gamma Markov random fields for audio source modeling", and our default.
+"""Gamma fields of variances: the paper's models, and our default.
 
-A recording is the sum of two zero-mean Gaussian sources, each with a variance in every cell of a
-(frames, bins) transform. The audio models sum out the sources and the links, so a cell's
-coefficient x is normal with variance v + r. The samplers bring both back as auxiliary variables.
+O. Dikmen and A. T. Cemgil, "Gamma Markov random fields for audio source modeling", sections II and
+V. The numbers are this file's own. In each cell of a (frames, bins) transform,
+
+    x = s + n,  s ~ Normal(0, v),  n ~ Normal(0, r),  so that x ~ Normal(0, v + r)    (1)
+    v ~ GammaField                                                                    (2)
+    r ~ InverseGamma, or a GammaField of chains                                       (3)
+
+and in our default, which also anchors v,
+
+    log r = log_spectrum + log_level · bands, each a LogGammaChain                    (4)
+
+The models sum out s and the field's links. The samplers bring both back as auxiliary variables.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -33,9 +43,15 @@ class Spectrogram:
     def live(self) -> Array:
         return self.live_frames[:, None] & self.live_bins
 
+    def padded(self, frames: int) -> "Spectrogram":
+        """With unobserved frames at its end."""
+        extra = (0, frames - len(self.power))
+        power = np.pad(self.power, (extra, (0, 0)), constant_values=1e-10)
+        return replace(self, power=power, live_frames=np.pad(self.live_frames, extra))  # type: ignore[arg-type]
+
 
 def observe(data: Spectrogram, variance: Array) -> None:
-    """x ~ Normal(0, variance), stated for |x|² because the phase carries nothing."""
+    """Eq. 1, stated for |x|² because the phase carries nothing."""
     half = data.parts / 2
     law = dist.Gamma(half, half / variance, validate_args=False)
     numpyro.sample("power", law.mask(data.live), obs=data.power)
@@ -67,7 +83,7 @@ def _source_field(data: Spectrogram) -> Array:
 
 
 def white_noise(data: Spectrogram) -> None:
-    """The paper's source in white noise."""
+    """Eqs. 1 to 3: the paper's source in white noise."""
     v = _source_field(data)
     r = numpyro.sample("r", dist.InverseGamma(1e-3, 1e-6))
     observe(data, v + r)
@@ -106,6 +122,8 @@ class Beliefs(NamedTuple):
     level_coupling: ArrayLike
     #: (bands, bins): overlapping weights that sum to one in each bin.
     bands: Array
+    #: No part of the density: VB alone charges each cell this much for the gain v/(v + r).
+    penalty: ArrayLike = 0.0
 
 
 def _anchored_source(data: Spectrogram, beliefs: Beliefs) -> Array:
@@ -121,7 +139,7 @@ def _log_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:
 
 
 def anchored_varying(data: Spectrogram, beliefs: Beliefs) -> None:
-    """The default: a smooth noise spectrum whose level drifts in a few broad bands."""
+    """The default, eq. 4: a smooth noise spectrum whose level drifts in a few broad bands."""
     v = _anchored_source(data, beliefs)
     log_spectrum = _log_spectrum(data, beliefs)
     bands = numpyro.deterministic("bands", beliefs.bands)

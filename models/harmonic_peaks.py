@@ -2,6 +2,12 @@
 
 Every other peak is clutter. Which harmonic left which peak is summed out. The candidates and the
 masks are read from the spectrum itself, so this model gives a posterior but cannot simulate audio.
+The model is ours, in place of that in `harmonic_sbl.py` (Shi et al., ICASSP 2018). So are the
+numbers, and the constants, which were set by hand on the benchmark's cases.
+
+    state ~ Categorical(off, or a level and a timbre)                                (1)
+    claim = p(a harmonic leaves this peak)/(p(it is unseen) · clutter's density)     (2)
+    likelihood ∝ Π_harmonics p(unseen) · Π_peaks (1 + Σ their claims)                (3)
 """
 
 from typing import NamedTuple
@@ -14,6 +20,14 @@ import numpyro.distributions as dist
 from jax import Array
 
 MOST_NOTES, HARMONICS = 8, 16
+#: `Peaks.peak` numbers a frame's bins below this.
+MOST_BINS = 1024
+#: Each harmonic is present with this share of the chance of the one below.
+PERSISTENCE = 0.9
+#: A peak misses its harmonic by about the hypotenuse of so many Hz and such a share of its own.
+MISS_HZ, MISS_SHARE = 0.7, 0.006
+#: Clutter's peaks per Hz and dB: at the floor, the dB in which they fall by e, and under a buzz.
+CLUTTER, CLUTTER_DB, BUZZ_CLUTTER = 0.004, 5.5, 2e-3
 #: A note's state is one of these levels, in dB, and one of the timbres.
 LEVELS = np.arange(-25.0, 11, 5)
 #: The fall in dB per octave, the spread around it in dB, the chance of the fundamental, the first
@@ -48,11 +62,16 @@ class Peaks(NamedTuple):
     mask: Array
 
 
+def crowding(state: Array) -> Array:
+    """(frames,): all but forbids more than `MOST_NOTES`."""
+    return -1e3 * jnp.maximum((state > 0).sum(1) - MOST_NOTES, 0)
+
+
 def evidence(state: Array, peak: Array, unseen: Array, claims: Array) -> Array:
-    """(frames,): the log likelihood of the notes in `state`, over that of no notes."""
+    """Eq. 3, as (frames,): the log likelihood of the notes in `state`, over that of no notes."""
     on, chosen = state > 0, jnp.maximum(state - 1, 0)
     own = on[:, None] * jnp.take_along_axis(claims, chosen[:, None, :, None], 3)[..., 0]
-    claimed = jax.vmap(lambda at, each: jnp.zeros(1024).at[at].add(each))(peak, own)
+    claimed = jax.vmap(lambda at, each: jnp.zeros(MOST_BINS).at[at].add(each))(peak, own)
     alone = on * jnp.take_along_axis(unseen, chosen[..., None], 2)[..., 0]
     return alone.sum(1) + jnp.log1p(claimed).sum(1)
 
@@ -68,23 +87,23 @@ def harmonic_peaks(data: Peaks) -> None:
     kinds = jax.nn.log_softmax(weight - np.minimum(loudness + 13, 0) ** 2 / 12.5)
     cost = 4 + jnp.log2(data.pitches / 260) ** 2 / 2 + 1e3 * ~data.usable
     logits = jnp.pad((kinds - cost[..., None]) / 2, ((0, 0), (0, 0), (1, 0)))
-    state = numpyro.sample("state", dist.Categorical(logits=logits))
-    numpyro.factor("crowding", -1e3 * jnp.maximum((state > 0).sum(1) - MOST_NOTES, 0))
+    state = numpyro.sample("state", dist.Categorical(logits=logits))  # eq. 1
+    numpyro.factor("crowding", crowding(state))
 
-    present = np.where(number == 1, rooted, np.minimum(0.9 ** (number + 1 - full), 0.99))
+    present = np.where(number == 1, rooted, np.minimum(PERSISTENCE ** (number + 1 - full), 0.99))
     octaves = jnp.log2(1 + (hertz / 100) ** 2) / 2
     height = dist.Normal(loudness + 0.3 * top - fall * (octaves - octaves[:, :1]), spread)
-    place = dist.StudentT(4.0, 0.0, jnp.hypot(0.7, 0.006 * hertz))
+    place = dist.StudentT(4.0, 0.0, jnp.hypot(MISS_HZ, MISS_SHARE * hertz))
     level = data.level[..., None]
     seen = present * jnp.exp(place.log_prob(data.miss[..., None]) + height.log_prob(level))
     hidden = jax.nn.sigmoid(1.7 * (data.mask[..., None] - height.mean) / spread)
     unseen = 1 - present + present * hidden + 1e-9
     unseen *= np.where((number == 1) & (rooted > 0), np.exp(-5), 1)  # a fundamental should show
 
-    # Clutter is a Poisson process, with this many peaks per Hz and dB.
-    clutter = 0.004 * jnp.exp(-data.height[..., None] / 5.5) + 2e-3 * data.buzz[..., None]
-    clutter += 1e-5 * jnp.exp(-jnp.maximum(level - top + 25, 0) / 5.5)
-    claims = numpyro.deterministic("claims", seen / (unseen * clutter))
+    # Clutter is a Poisson process.
+    clutter = (CLUTTER * jnp.exp(-data.height / CLUTTER_DB) + BUZZ_CLUTTER * data.buzz)[..., None]
+    clutter += 1e-5 * jnp.exp(-jnp.maximum(level - top + 25, 0) / CLUTTER_DB)
+    claims = numpyro.deterministic("claims", seen / (unseen * clutter))  # eq. 2
     unseen = numpyro.deterministic("unseen", jnp.log(unseen).sum(1))
     numpyro.deterministic("level_error", (level - height.mean) / spread)
     # Harmonics are not as independent as this model says, so their evidence counts half.

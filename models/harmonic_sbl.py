@@ -1,8 +1,16 @@
-"""Shi, Jensen, Nielsen and Christensen: block sparse Bayesian learning with clustering.
+"""Block sparse Bayesian learning of harmonics, with clustering.
+
+L. Shi, J. R. Jensen, J. K. Nielsen and M. G. Christensen, "Multipitch estimation using block sparse
+Bayesian learning and intra-block clustering", ICASSP 2018. The numbers are its technical report's.
 
 A frame is a sum of harmonics of candidate pitches, in white noise. A precision for each pitch
 switches whole pitches off, and an indicator for each harmonic favours unbroken runs from the
 fundamental. Complex numbers are pairs of reals along a last axis.
+
+    y ~ CN(Z (u θ), 1/γ),  u ~ CN(0, 1/α),  γ, α ~ Gamma,
+    θ ~ Bernoulli(π of its pattern),  π ~ Beta(e, f)                       (1)
+
+Eq. 2 gives the constants, and eq. 3 the joint density.
 """
 
 from dataclasses import dataclass, field
@@ -86,7 +94,7 @@ def _harmonics(data: Frames, clustered: bool) -> None:
         # Their product is declared as a factor, with each Beta-distributed chance summed out.
         theta = numpyro.sample("theta", dist.Bernoulli(0.5).expand([frames, pitches, harmonics]))
         low, high = 1 / harmonics, 1 - 1 / harmonics
-        counts = jnp.array([[1, 1e6], [low, high], [low, low], [high, low]])
+        counts = jnp.array([[1, 1e6], [low, high], [low, low], [high, low]])  # eq. 2
         numpyro.factor("clusters", clustering(theta, numpyro.deterministic("counts", counts)))
     else:
         theta = numpyro.deterministic("theta", jnp.ones((frames, pitches, harmonics)))

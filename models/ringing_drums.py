@@ -1,7 +1,14 @@
 """The default of `hpss`: the two groups of group sparse NMF, each given a shape.
 
 Drums are hits that ring out, the same way all through the recording. Notes belong to one segment,
-and their gains move slowly.
+and their gains move slowly. The model is ours, after Chien and Hsieh, "Bayesian group sparse
+learning for music source separation", and so are the numbers. Every site has a Gamma prior, whose
+constants were fitted: see docs/benchmarks.md.
+
+    percussive = hits · attack + (hits through the decays) · ring                    (1)
+    harmonic = bumps · gains · notes                                                 (2)
+    power ~ Gamma(weight, weight/heard),  heard = percussive + tonality · harmonic   (3)
+    p(a cell's look) ∝ (heard/(percussive + harmonic))^weight                        (4)
 """
 
 from typing import NamedTuple
@@ -19,6 +26,8 @@ DRUMS, NOTES = 4, 20
 RING_LAGS = (0, 1.5, 4, 9, 18, 32)
 #: Added to every power, so that the quietest cells do not rule the fit.
 FLOOR = 0.016
+#: In octaves above 20 Hz: the centre of each drum's register, and the knots of its attack.
+REGISTERS, ATTACK_KNOTS = np.linspace(2.2, 8.2, DRUMS), np.arange(0, 10.5, 0.5)
 
 
 class Bands(NamedTuple):
@@ -41,19 +50,27 @@ def _positive(name: str, shape: float, mean: Array, size: tuple[int, ...]) -> Ar
     return numpyro.sample(name, dist.Gamma(shape, shape / mean).expand(size))
 
 
+def octaves_of(hertz: Array) -> Array:
+    return (jnp if isinstance(hertz, Array) else np).log2(1 + hertz / 20)
+
+
+def onsets_of(data: Bands) -> Array:
+    """(frames, drums): how fast the power rises in each drum's register, against its mean."""
+    onsets = data.rise @ triangles(octaves_of(data.hertz), REGISTERS).T
+    return onsets / (onsets.sum(0) / data.live.sum() + 1e-9) + 0.07
+
+
 def ringing_drums(data: Bands) -> None:
     """Each `curve` lists a prior mean at 50, 150, 500, 2000 and 8000 Hz."""
     (frames, bands), (length, knots) = data.power.shape, data.bumps.shape
-    hertz, segments, octaves = data.hertz, frames // length, jnp.log2(1 + data.hertz / 20)
+    hertz, segments = data.hertz, frames // length
 
     # A drum is likelier to be struck where the power rises in its own register.
-    onsets = data.rise @ triangles(octaves, np.linspace(2.2, 8.2, DRUMS)).T
-    onsets = onsets / (onsets.sum(0) / data.live.sum() + 1e-9) + 0.07
-    hits = _positive("hits", 1.5, onsets**0.5, (frames, DRUMS))
+    hits = _positive("hits", 1.5, onsets_of(data) ** 0.5, (frames, DRUMS))
 
     # Its attack is smooth in frequency. Its ringing is free, but dear where notes usually lie.
-    smooth = triangles(octaves, np.arange(0, 10.5, 0.5))
-    usual = curve(20 * 2 ** np.arange(0, 10.5, 0.5) - 20, [0.007, 0.03, 0.02, 0.03, 0.5]) / DRUMS
+    smooth = triangles(octaves_of(hertz), ATTACK_KNOTS)
+    usual = curve(20 * 2**ATTACK_KNOTS - 20, [0.007, 0.03, 0.02, 0.03, 0.5]) / DRUMS
     attack = _positive("attack", 30.0, usual, (DRUMS, len(smooth)))
     decays = triangles(np.arange(RING_LAGS[-1]), RING_LAGS)[:-1]
     stages = jnp.interp(
@@ -62,18 +79,18 @@ def ringing_drums(data: Bands) -> None:
     usual = stages[:, None, None] * curve(hertz, [0.03, 0.05, 0.7, 0.2, 0.025]) / DRUMS
     ring = _positive("ring", 1.5, usual, (len(decays), DRUMS, bands))
     tails = convolve(hits, decays / decays.sum(1, keepdims=True)).reshape(frames, -1)
-    percussive = hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)
+    percussive = hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)  # eq. 1
 
     usual = curve(hertz, [12.0, 1.3, 0.35, 0.08, 0.4]) / NOTES
     notes = _positive("notes", 1.9, usual, (segments, NOTES, bands))
     gains = _positive("gains", 0.8, jnp.ones(()), (segments, knots, NOTES))
-    harmonic = (data.bumps @ gains @ notes).reshape(frames, bands)
+    harmonic = (data.bumps @ gains @ notes).reshape(frames, bands)  # eq. 2
 
     numpyro.deterministic("percussive", percussive)
     numpyro.deterministic("harmonic", harmonic)
     total = numpyro.deterministic("total", percussive + harmonic + FLOOR)
     heard = numpyro.deterministic("heard", percussive + data.tonality * harmonic + FLOOR)
-    # A cell's look is a drum's or a note's, in proportion to their powers.
+    # Eq. 4: a cell's look is a drum's or a note's, in proportion to their powers.
     numpyro.factor("look", data.live[:, None] * data.weight * jnp.log(heard / total))
-    law = dist.Gamma(data.weight, data.weight / heard)
+    law = dist.Gamma(data.weight, data.weight / heard)  # eq. 3
     numpyro.sample("power", law.mask(data.live[:, None]), obs=data.power)

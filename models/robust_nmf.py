@@ -1,7 +1,14 @@
-"""Bando et al., variational Bayesian multi-channel robust NMF, and our default.
+"""Multi-channel robust NMF: the paper's model, and our default.
+
+Bando et al., variational Bayesian multi-channel robust NMF, EUSIPCO 2016, with its numbers.
 
 Each microphone hears its own low-rank noise w h, and one sparse voice s through a gain g that
 changes with time. Magnitudes are taken as Poisson counts, and phase is unused.
+
+    y ~ Poisson(w h + g s)                                                 (3, 9)
+    w, h ~ Gamma                                                           (4, 5)
+    s ~ Gamma(VOICE_SHAPE, beta),  p(beta) ∝ 1/beta                        (6, 7)
+    g ~ Gamma(a, a)                                                        (10)
 """
 
 from typing import NamedTuple
@@ -41,7 +48,7 @@ class Magnitudes(NamedTuple):
 
 
 class Jeffreys(dist.Distribution):
-    """The improper density 1/x: a Gamma whose shape and rate are both 0."""
+    """Eq. 7, the improper density 1/x: a Gamma whose shape and rate are both 0."""
 
     support = constraints.positive
     concentration = rate = 0.0
@@ -60,7 +67,7 @@ def _observe(data: Magnitudes, w: Array, h: Array, s: Array, gain_shape: float) 
     voice = numpyro.deterministic("voice", data.reach[:, :, None] * g[:, None] * s)
     live = data.live_frames[:, None] * data.live_bins[:, None] > 0
     # Unvalidated, so that VB may take magnitudes that are not whole numbers.
-    law = dist.Poisson(noise + voice, validate_args=False)
+    law = dist.Poisson(noise + voice, validate_args=False)  # eq. 9
     numpyro.sample("counts", law.mask(live), obs=data.counts)
 
 

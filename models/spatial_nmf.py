@@ -2,6 +2,12 @@
 
 Each component has a short spectrogram b, an activation g, and weights z on the kernels W of a grid
 of directions. Hermitian matrices are packed into reals, so that tr(A B) is a dot product.
+The numbers are the paper's.
+
+    X = φ(x) φ(x)ᴴ                                                         (8)
+    X̂ = Σ_components (Σ_directions z W) (Σ_lags b · g delayed by the lag)  (15)
+    p(X | b, g, z, W) ∝ exp(-|X - X̂|²)                                     (17)
+    p(b) ∝ exp(-2 penalty Σ b)                                             (19)
 """
 
 from typing import NamedTuple
@@ -33,7 +39,7 @@ def _observe(data: Covariances, b: Array, g: Array, z: Array, precision: Array) 
     (bins, components, lags), shifted = b.shape, delayed(g, b.shape[2])
     placed = jnp.einsum("fod,ko->fdk", kernels, z)[..., None] * b[:, None]
     mean = placed.reshape(-1, components * lags) @ shifted
-    mean = numpyro.deterministic("covariance", mean.reshape(data.x.shape))
+    mean = numpyro.deterministic("covariance", mean.reshape(data.x.shape))  # eq. 15
     numpyro.deterministic("magnitude", (b * z.sum(1)[:, None]).reshape(bins, -1) @ shifted)
     numpyro.sample("x", dist.Normal(mean, precision**-0.5).mask(data.live > 0), obs=data.x)
 
@@ -41,7 +47,7 @@ def _observe(data: Covariances, b: Array, g: Array, z: Array, precision: Array) 
 def published(
     data: Covariances, components: int = COMPONENTS, lags: int = LAGS, penalty: float = PENALTY
 ) -> None:
-    """Minus its log density is the paper's cost, Σ |X - X̂|² + 2 penalty Σ b, plus a constant.
+    """Minus its log density is the paper's cost, eq. 20, plus a constant.
 
     The fit keeps the rows of g and z at unit length.
     """

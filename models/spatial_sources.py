@@ -2,7 +2,13 @@
 
 With no more sources than microphones, one matrix Q in each bin makes all their covariances
 diagonal (Sekiguchi et al., FastMNMF2). With more, each has a covariance of full rank. Complex
-sites are pairs of reals along a last axis.
+sites are pairs of reals along a last axis. The model is ours, after Dias, Martins and Biscainho,
+"Multichannel source separation using time-deconvolutive CNMF", and so are the numbers.
+
+    spectra = Σ_lags b · h delayed by the lag,  b, h ~ Gamma               (1)
+    x ~ CN(0, Σ_sources spectra R + a floor)                               (2)
+    R = Q⁻¹ diag(g) Q⁻ᴴ                                                    (3)
+    or R = root rootᴴ, with an inverse Wishart density                     (4)
 """
 
 from typing import NamedTuple
@@ -35,6 +41,7 @@ def output_variances(g: Array, spectra: Array) -> Array:
 
 
 def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
+    """Eqs. 2 and 3."""
     sources, bins, microphones = data.expected.shape[:3]
     g = numpyro.sample("g", dist.Gamma(0.05, 1e-3).expand([sources, microphones]))
     q = numpyro.sample("Q", dist.Normal(0.0, 40.0).expand([bins, microphones, microphones, 2]))
@@ -50,6 +57,7 @@ def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
 
 
 def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
+    """Eqs. 2 and 4."""
     microphones = data.x.shape[2]
     flat = dist.ImproperUniform(constraints.real, data.expected.shape, ())
     root = as_complex(numpyro.sample("root", flat))
@@ -64,7 +72,7 @@ def spatial_sources(data: ArraySpectra) -> None:
     (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
     b = numpyro.sample("b", dist.Gamma(0.05, 1e-3).expand([sources, bins, BASES * LAGS]))
     h = numpyro.sample("h", dist.Gamma(0.05, 1e-3).expand([sources, BASES, frames]))
-    spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))
+    spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))  # eq. 1
     # Either way the channels become independent outputs, of shape (bins, microphones, frames).
     power, variance = (_diagonal if sources <= microphones else _full_rank)(data, spectra)
     law = dist.Exponential(1 / numpyro.deterministic("variance", variance))

@@ -20,7 +20,7 @@ def private_cache(tmp_path_factory):
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    from audiobayes.compilation import use_disk_cache
+    from audiobayes.runtime import use_disk_cache
 
     use_disk_cache()
 

@@ -1,7 +1,10 @@
 """Checks that several test files share."""
 
+import re
+import shutil
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -69,3 +72,12 @@ def tone(hertz, seconds=1.0, harmonics=(1, 2, 3, 4), fall=1.0, rate=16000):
 
 def methods_of(result):
     return {line["site"]: line["method"] for line in result.summary["plan"]}
+
+
+def run_example(code, capsys):
+    """In the current folder. Each `print` must give what the comment after it says."""
+    shutil.copy(Path(__file__).parents[1] / "audiobayes/samples/speech.flac", "recording.flac")
+    exec(code, {})
+    promised = re.findall(r"print\(.*\)  # (.*)", code)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised

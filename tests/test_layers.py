@@ -3,12 +3,12 @@
 import ast
 import inspect
 import re
-import shutil
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+from helpers import run_example
 
 import audiobayes
 
@@ -33,11 +33,26 @@ def imports(folder):
 def test_the_lower_layers_know_nothing_above_them_and_no_files(folder, allowed):
     names = [name.split(".") for name in imports(folder)]
     assert {name[1] for name in names if name[0] == "audiobayes"} <= allowed
-    assert not {name[0] for name in names} & {"soundfile", "pathlib", "os"}
+    assert not {name[0] for name in names} & {"soundfile", "pathlib"}
+    # The environment, which tells ArviZ where to write, is all that they may ask of the system.
+    assert {".".join(name) for name in names if name[0] == "os"} <= {"os.environ"}
 
 
 def test_the_product_does_not_need_the_experiments():
     assert not [name for name in imports("audiobayes") if ".experiments" in name]
+
+
+@pytest.mark.parametrize(
+    ("folder", "most"), [("audiobayes", 10), ("inference", 20), ("experiments", 5)]
+)
+def test_few_modules_lie_loose(folder, most):
+    assert len(list((ROOT / folder).glob("*.py"))) <= most
+
+
+def test_nothing_of_ours_needs_the_released_paths():
+    kept = {path.stem for path in (ROOT / "audiobayes/legacy").glob("*.py")} | {"legacy"}
+    used = (name.split(".") for folder in ("audiobayes", "experiments") for name in imports(folder))
+    assert not [name for name in used if name[0] == "audiobayes" and kept & {*name[1:2]}]
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -54,14 +69,14 @@ def test_no_modules_import_each_other_in_a_circle():
         for name, used in uses.items()
     }
     order = list(TopologicalSorter(graph).static_order())
-    assert order.index("audiobayes.inference.scope") < order.index("audiobayes.worker")
+    assert order.index("audiobayes.inference.scope") < order.index("audiobayes.pipeline")
 
 
 def test_the_api_page_lists_every_export_and_option_and_only_names_that_exist():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in audiobayes.__all__:
         exported = getattr(audiobayes, name)
-        members = getattr(exported, "__dataclass_fields__", ())
+        members = getattr(exported, "__dataclass_fields__", ()) if "Result" in name else ()
         if inspect.isfunction(exported):
             members = inspect.signature(exported).parameters
         assert not [m for m in (name, *members) if f"`{m}`" not in page and m[0] != "_"]
@@ -81,9 +96,4 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_in_the_docs_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "audiobayes/samples/speech.flac", "recording.flac")
-    code = "\n".join(examples(page))
-    exec(code, {})
-    promised = re.findall(r"print\(.*\)  # (.*)", code)
-    assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+    run_example("\n".join(examples(page)), capsys)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from audiobayes.inference import diagnostics
+from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.predictive import SHARES
-from audiobayes.panels import Lines
-from audiobayes.summary import Evidence
+from audiobayes.report.panels import Lines
 
 _MOST_CHUNKS, _MOST_CHAINS = 8, 8
 #: How far the data's quantiles may lie from the simulations', over the width of their middle 90%.
 _CLOSE = 0.15
 
 
-def progress_panels(evidence: Sequence[Evidence]) -> list[Lines]:
+def progress_panels(fits: Sequence[FitInfo]) -> list[Lines]:
     """The objective's curve, or each traced quantity in the chunk where it has mixed worst."""
-    if curves := [each.curves for each in evidence if each.curves]:
+    if curves := [each.curves for each in fits if each.curves]:
         shown = np.unique(np.linspace(0, len(curves) - 1, _MOST_CHUNKS).astype(int))
         series: dict[str, Any] = {
             f"chunk {i + 1}": curves[i].objective - curves[i].objective[-1] for i in shown
@@ -27,8 +27,8 @@ def progress_panels(evidence: Sequence[Evidence]) -> list[Lines]:
         axes = np.arange(1, count + 1) / count, series, "share of the iterations", "objective"
         return [Lines("The objective", caption, *axes)]
     panels = []
-    for name in evidence[0].traces if evidence else ():
-        runs = [each.traces[name].reshape(*each.traces[name].shape[:2], -1) for each in evidence]
+    for name in fits[0].traces if fits else ():
+        runs = [each.traces[name].reshape(*each.traces[name].shape[:2], -1) for each in fits]
         chunk = max((diagnostics.badness(run), index) for index, run in enumerate(runs))[1]
         trace = runs[chunk][:_MOST_CHAINS, :, 0]
         series = {f"chain {number}": chain for number, chain in enumerate(trace, 1)}
@@ -39,8 +39,8 @@ def progress_panels(evidence: Sequence[Evidence]) -> list[Lines]:
     return panels
 
 
-def predictive_panel(evidence: Sequence[Evidence]) -> Lines | None:
-    tables = [each.predictive for each in evidence if each.predictive is not None]
+def predictive_panel(tables: Sequence[np.ndarray]) -> Lines | None:
+    """From each chunk's quantiles of the data's residuals, then of each simulation's."""
     if not tables:
         return None
     data, *simulated = np.mean(tables, axis=0)
@@ -65,6 +65,8 @@ def next_steps(summary: dict[str, Any]) -> list[str]:
     more = f"--iterations {4 * settings['iterations']}"
     if not summary["plan"]:
         return ["Give a longer recording, or one with sound in it."]
+    if all(line["method"] == "frozen" for line in summary["plan"]):
+        return ["The model fixes every site. Free some, so that they are fitted."]
     if "objective" in found:
         if not found["converged"]:
             steps.append(f"Run with {more}, and hear whether the result changes.")

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from audiobayes.panels import Lines, Panel, Picture
+from audiobayes.report.panels import Lines, Panel, Picture
 
 _MOST_POINTS, _MOST_LEGEND = 2000, 16
 

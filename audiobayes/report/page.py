@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from audiobayes.inference.diagnostics import to_arviz
-from audiobayes.panels import Panel
+from audiobayes.pipeline import Run
 from audiobayes.report import checks
 from audiobayes.report.drawing import png
+from audiobayes.report.panels import Panel
 from audiobayes.report.sounds import Sounds
 from audiobayes.summary import FORMAT_VERSION, stack_traces
-from audiobayes.worker import Worker
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;
@@ -65,9 +65,7 @@ def _mixing_rows(found: dict[str, Any]) -> Iterator[list[object]]:
         yield ["the output, cell by cell", found["output_r_hat"], ""]
 
 
-def _sections(
-    worker: Worker, sounds: Sounds, summary: dict[str, Any], found: list[str]
-) -> Iterator[str]:
+def _sections(run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str]) -> Iterator[str]:
     judged = summary["diagnostics"]
     yield f'<div id="verdict" class="{"good" if judged["converged"] else "doubtful"}">'
     yield f"<p>{_tag('b', _HEADLINES[judged['converged']])} {escape(judged['verdict'])}</p>"
@@ -75,24 +73,24 @@ def _sections(
     yield f"<p><b>What to try next</b></p>{_list(checks.next_steps(summary))}</div>"
 
     yield _tag("h2", "Input and outputs")
-    start, stop = (edge / worker.recording.rate for edge in sounds.span)
+    start, stop = (edge / run.recording.rate for edge in sounds.span)
     yield _tag("p", f"The pictures show all of it. The players have {start:.1f} to {stop:.1f} s.")
     top = sounds.tracks["input"].spectrogram.decibels.max()
     for name, track in sounds.tracks.items():
         yield _figure(track.spectrogram.picture(name, "", top), sounds.mp3(name))
 
     yield _tag("h2", "Where the result is uncertain")
-    yield _figure(worker.doubt_panel(top))
+    yield _figure(run.findings.error_panel(top))
     yield _tag("h2", "What the model found")
-    yield from map(_figure, worker.panels())
+    yield from map(_figure, run.findings.panels())
 
     yield _tag("h2", "Convergence")
     if judged.get("quantities"):
         yield _tag("p", "The worst over all chunks. R-hat should be under 1.05, and ESS over 100.")
         yield _table(["quantity", "R-hat", "ESS"], _mixing_rows(judged))
-    yield from map(_figure, checks.progress_panels(worker.evidence))
+    yield from map(_figure, checks.progress_panels(run.fits))
     yield _tag("h2", "Does the model fit the data?")
-    predictive = checks.predictive_panel(worker.evidence)
+    predictive = checks.predictive_panel(run.residuals)
     missing = "No posterior predictive check was made: no data could be simulated."
     yield _figure(predictive) if predictive else _tag("p", missing)
 
@@ -106,19 +104,19 @@ def _sections(
 
 
 def write_report(
-    folder: Path, worker: Worker, sounds: Sounds, summary: dict[str, Any], found: list[str]
+    folder: Path, run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str]
 ) -> None:
     """`found` is the job's findings in plain lines."""
-    traces = stack_traces(worker.evidence) or {"fitted_chunks": np.zeros((1, 1))}
+    traces = stack_traces(run.fits) or {"fitted_chunks": np.zeros((1, 1))}
     posterior = to_arviz(traces)
     posterior.posterior.attrs["format_version"] = FORMAT_VERSION
     posterior.to_netcdf(str(folder / "posterior.nc"), engine="h5netcdf")
-    title = f"audiobayes {summary['job']}: {worker.recording.name}"
+    title = f"audiobayes {summary['job']}: {run.recording.name}"
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width">',
         f'<meta name="format_version" content="{FORMAT_VERSION}">',
         f"{_tag('title', title)}<style>{_STYLE}</style>{_tag('h1', title)}",
-        *_sections(worker, sounds, summary, found),
+        *_sections(run, sounds, summary, found),
     ]
     (folder / "report.html").write_text("\n".join(page), encoding="utf-8", errors="replace")

@@ -9,10 +9,10 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from audiobayes.chunks import Stems
-from audiobayes.panels import Spectrogram
-from audiobayes.recording import Recording
-from audiobayes.transforms import STFT
+from audiobayes.dsp.chunks import Stems
+from audiobayes.dsp.transforms import STFT
+from audiobayes.io.recording import Recording
+from audiobayes.report.panels import Spectrogram
 
 _EXCERPT_SECONDS, _PLAYER_RATE = 15, 32000
 _HOP_SECONDS = 0.023
@@ -42,8 +42,7 @@ class Sounds:
     def listening(self, pieces: Iterable[Stems]) -> Iterator[Stems]:
         for stems in pieces:
             for name, audio in stems.items():
-                if len(audio):
-                    self._hear(name, audio)
+                self._hear(name, audio)
             yield stems
 
     def _hear(self, name: str, audio: np.ndarray) -> None:

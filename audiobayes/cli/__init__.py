@@ -1,0 +1,119 @@
+"""The `audiobayes` command: parse the arguments, and turn errors into one line."""
+
+import argparse
+import gc
+import signal
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+from audiobayes import __version__
+from audiobayes.errors import AudioBayesError
+from audiobayes.jobs import COMMANDS, Flag
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise AudioBayesError(f"{message}. See `{self.prog} --help`.")
+
+
+def _add_model_choice(add: Callable[..., Any], methods: str, presets: str) -> None:
+    add("--preset", default="default", metavar=presets, help="the best model, or as published")
+    add(
+        "--method",
+        default=argparse.SUPPRESS,
+        metavar=methods,
+        help="a fast fit (vb, map) or the sampler (gibbs)",
+    )
+
+
+def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str) -> None:
+    add = job.add_argument
+    add("inputs", nargs="+", type=Path, metavar="IN", help="audio files, or folders of them")
+    add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
+    add("--format", dest="audio_format", default="wav", metavar="wav|flac", help="of audio outputs")
+    add("--report", action="store_true", help="also write report.html and posterior.nc")
+    add("--quiet", action="store_true", help="show no progress")
+    add = job.add_argument_group("inference").add_argument
+    _add_model_choice(add, methods, presets)
+    add("--chains", type=int, metavar="N", help="how many Gibbs chains to run")
+    add("--iterations", type=int, metavar="N", help="of the fit, or Gibbs sweeps with warm-up")
+    add("--until-converged", action="store_true", help="sample until R-hat < 1.05 and ESS > 100")
+    add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same audio")
+    add("--model", type=Path, metavar="FILE.py", help="an edited copy of `audiobayes model JOB`")
+    add("--device", metavar="cpu|gpu|tpu", help="where to fit (default: JAX's choice)")
+    add = job.add_argument_group("many files").add_argument
+    add("--skip-existing", action="store_true", help="leave out inputs whose results exist")
+    add("--workers", type=int, default=1, metavar="N", help="do this many files at a time")
+    add("--scheduler", metavar="ADDRESS", help="spread the files over this Dask cluster")
+
+
+def _add_flags(add: Callable[..., Any], flags: Mapping[str, Flag]) -> None:
+    """One that is not given is left out, so the job's own default holds."""
+    for name, flag in flags.items():
+        kind = (
+            {"metavar": flag.metavar, "type": flag.type}
+            if flag.metavar
+            else {"action": "store_true"}
+        )
+        add(name, help=flag.help, default=argparse.SUPPRESS, **kind)
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Clean, separate and transcribe recordings with Bayesian models and no training data."
+    parser = _Parser(prog="audiobayes", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"audiobayes {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(among: Any, name: str, does: str, **defaults: str) -> argparse.ArgumentParser:
+        """The default `module` has a `run` that takes all the others as keywords."""
+        added = among.add_parser(name, help=does, description=does, allow_abbrev=False)
+        added.set_defaults(**defaults)
+        return added
+
+    for name, job in COMMANDS.items():
+        added = command(commands, name, job.does, module="batch", job_name=name)
+        _add_flags(added.add_argument_group(job.about).add_argument, job.flags)
+        _add_shared_options(added, job.methods, job.presets)
+    does = "print a job's model, to edit and run with --model"
+    printer = command(commands, "model", does, module="model")
+    models = printer.add_subparsers(title="jobs", metavar="JOB", required=True)
+    for name, job in COMMANDS.items():
+        add = command(models, name, f"the model of {name}", job_name=name).add_argument
+        _add_model_choice(add, job.methods, job.presets)
+        _add_flags(add, {flag: kind for flag, kind in job.flags.items() if kind.picks_model})
+    demo = command(commands, "demo", "denoise a bundled recording", module="demo")
+    demo.add_argument("-o", "--output", type=Path, default=Path("audiobayes_demo"), metavar="OUT")
+    return parser
+
+
+def run_command(arguments: Sequence[str] | None = None) -> int:
+    """Return the exit status: 0, or 2 after one line on stderr."""
+    try:
+        options = vars(_parser().parse_args(arguments))
+        # Importing JAX makes millions of lasting objects, and collecting among them is slow.
+        gc.disable()
+        try:
+            command = import_module(f"{__name__}.{options.pop('module')}")
+        finally:
+            gc.freeze()
+            gc.enable()
+        command.run(**options)
+    except AudioBayesError as error:
+        print(f"audiobayes: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def main() -> int:
+    # A polite kill unwinds as Ctrl-C does, which removes unfinished outputs.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
+    try:
+        return run_command()
+    except KeyboardInterrupt:
+        print("audiobayes: Interrupted.", file=sys.stderr)
+        return 130

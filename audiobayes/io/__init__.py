@@ -1,0 +1,1 @@
+"""Read recordings and positions, and write outputs."""

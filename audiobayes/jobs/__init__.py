@@ -1,0 +1,88 @@
+"""The one table of jobs and their flags. It imports no JAX, so that `--help` is instant."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Flag(NamedTuple):
+    help: str
+    #: None for a switch.
+    metavar: str | None = None
+    type: Any = str
+    #: Whether it chooses among the stock models, so that `audiobayes model` takes it too.
+    picks_model: bool = False
+
+
+class Command(NamedTuple):
+    does: str
+    #: The heading of its own flags. Each is the keyword of the job's function by the same name.
+    about: str
+    flags: Mapping[str, Flag]
+    methods: str
+    presets: str = "default|paper"
+
+
+_MAX_REDUCTION = Flag("lower the noise by at most this much", "DB", float)
+_AS_CHANNELS = Flag("the inputs are the channels of one event")
+COMMANDS = {
+    "denoise": Command(
+        "remove noise from speech or music",
+        "noise",
+        {
+            "--noise": Flag("its kind", "auto|white|stationary|varying", picks_model=True),
+            "--noise-clip": Flag("a recording of the noise alone", "FILE", Path),
+            "--noise-span": Flag("seconds of the input that hold only noise", "START:END"),
+            "--speech": Flag("the sound is a voice: remove more (harms music)"),
+            "--max-reduction": _MAX_REDUCTION,
+        },
+        "vb|gibbs",
+    ),
+    "hpss": Command(
+        "split music into its harmonic and percussive parts",
+        "the paper's model",
+        {"--prior": Flag("on the weights, with --preset paper", "lsm|laplace", picks_model=True)},
+        "map|vb|gibbs",
+        "default|paper|gmrf",
+    ),
+    "enhance": Command(
+        "find a voice in a noisy array",
+        "microphones",
+        {
+            "--as-channels": _AS_CHANNELS,
+            "--reference": Flag("give the voice at this microphone, from 1", "N", int),
+            "--max-reduction": _MAX_REDUCTION,
+        },
+        "vb|gibbs",
+    ),
+    "separate": Command(
+        "split an array recording into its sources, and locate them",
+        "microphones",
+        {
+            "--mics": Flag("x,y,z in metres, a row for each channel", "FILE.csv", Path),
+            "--sources": Flag("how many there are (default: count them)", "N", int),
+            "--reference": Flag("where the sources are heard (default: microphone 1)", "N|all"),
+            "--as-channels": _AS_CHANNELS,
+        },
+        "map|gibbs",
+    ),
+    "pitch": Command(
+        "find simultaneous pitches, and write them as MIDI",
+        "notes",
+        {
+            "--min-pitch": Flag("the lowest fundamental to report (default: E1)", "HZ|NOTE"),
+            "--max-pitch": Flag("the highest (default: D7)", "HZ|NOTE"),
+            "--max-voices": Flag("the most pitches at once (default: 8)", "N", int),
+            "--min-note": Flag("the shortest note (default: 0.06)", "SECONDS", float),
+            "--threshold": Flag("the least probability (default: 0.4)", "P", float),
+        },
+        "gibbs|map|vb",
+        "default|paper|unclustered",
+    ),
+}
+
+
+def load(name: str) -> Any:
+    """The `Job` of the folder by that name."""
+    return import_module(f"{__name__}.{name}").JOB

@@ -1,0 +1,138 @@
+"""The shape of every job: presets that analyse and render chunks, and findings that add up."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from audiobayes import model_files
+from audiobayes.dsp.chunks import Chunk, Chunking, Stems
+from audiobayes.errors import require_choice
+from audiobayes.inference import recipes
+from audiobayes.inference.fitting import PLAIN_METHODS, CustomModel, Posterior, Settings
+from audiobayes.inference.scope import Model
+from audiobayes.io.recording import Recording
+from audiobayes.jobs.options import Options
+from audiobayes.report.panels import Panel, Spectrogram
+
+
+class Analysis(NamedTuple):
+    #: The model's arguments. There are none if the chunk holds nothing to fit.
+    data: tuple[Any, ...] = ()
+    #: Values for its sites, if the preset knows better ones than the recipe.
+    start: Mapping[str, Any] | None = None
+    #: Whatever else `render` needs of the chunk.
+    view: Any = None
+
+
+class Rendered(NamedTuple):
+    stems: Stems
+    #: What the next chunk gets.
+    carry: Any = None
+    #: What the job's findings get.
+    facts: Any = None
+
+
+class Preset(ABC):
+    """One way to do a job. Only `__init__` may read the whole recording, or set attributes."""
+
+    chunking: Chunking
+    #: The usual stock model. Its recipe gives the preset's methods.
+    model: ClassVar[Model]
+    #: What the first chunk gets.
+    carry: Any = None
+
+    def __init__(self, recording: Recording, options: Any) -> None:
+        self.rate, self.options = recording.rate, options
+
+    @classmethod
+    def model_for(cls, options: Any) -> Model:
+        return cls.model
+
+    def rng(self, chunk: Chunk) -> np.random.Generator:
+        return np.random.default_rng([self.options.settings.seed, chunk.index])
+
+    @abstractmethod
+    def analyse(self, carry: Any, chunk: Chunk) -> Analysis: ...
+
+    @abstractmethod
+    def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
+        """There is no posterior if the analysis gave no data."""
+
+
+class Findings:
+    """Gathers, chunk by chunk, all that a run says and writes beside its stems."""
+
+    #: The warning if no chunk was fitted.
+    nothing_fitted = ""
+
+    def __init__(self, recording: Recording, preset: Any) -> None:
+        self.recording, self.preset, self.options = recording, preset, preset.options
+        self.hop_seconds = preset.chunking.hop / recording.rate
+        self.expected_error = Spectrogram(recording.seconds, recording.rate, self.hop_seconds)
+
+    def add(self, chunk: Chunk, facts: Any) -> None:
+        pass
+
+    def add_error(
+        self, chunk: Chunk, hertz: np.ndarray, variance: np.ndarray, scale: float
+    ) -> None:
+        """For a report. `variance` is (the chunk's frames, hertz), of the audio over `scale`."""
+        own = variance[chunk.own_frames] * np.float64(scale) * scale
+        times = (chunk.first_own_frame + np.arange(len(own))) * self.hop_seconds
+        self.expected_error.add_power(times, hertz, own)
+
+    def error_panel(self, top: float) -> Panel:
+        """`top` is the level of the input's loudest cell, in dB."""
+        caption = (
+            "The squared error that the fit expects in the output, on the input's scale. "
+            "Listen where it is bright. It takes the model as true, so real errors are larger."
+        )
+        return self.expected_error.picture("Expected error", caption, top)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The summary's `findings`."""
+        return {}
+
+    def lines(self, found: dict[str, Any]) -> list[str]:
+        """`as_dict` in plain words."""
+        return []
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def tables(self) -> dict[str, Iterable[str] | bytes]:
+        """The files beside the stems: the lines of each text, or its bytes."""
+        return {}
+
+    def panels(self) -> list[Panel]:
+        return []
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    presets: Mapping[str, type[Preset]]
+    options: type[Options] = Options
+    findings: type[Findings] = Findings
+    #: All that it may write beside the summary and the report, with audio as WAV.
+    files: tuple[str, ...] = ()
+    #: `result(stems, findings, **the fields that all share)` is what its Python function returns.
+    result: Callable[..., Any] = lambda stems, findings, **shared: (stems, shared["summary"])
+
+    def configure(self, preset: str = "default", model: Any = None, **given: Any) -> Options:
+        """Check the keywords of the job's function, and fill in their defaults."""
+        require_choice("preset", preset, tuple(self.presets))
+        usual = recipes.find(self.presets[preset].model)
+        shared = {
+            each.name: given.pop(each.name) for each in fields(Settings) if each.name in given
+        }
+        settings = Settings.checked(usual.methods if usual else PLAIN_METHODS, **shared)
+        options = self.options(preset=preset, settings=settings, **given)
+        stock = self.presets[preset].model_for(options)
+        if model is not None or not usual:
+            function, name = model_files.load(stock if model is None else model)
+            options.custom = CustomModel(function, name, recipes.find(stock))
+        return options

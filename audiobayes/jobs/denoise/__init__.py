@@ -1,0 +1,76 @@
+"""`denoise`: its function, its result and its `Job`."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from audiobayes.api import Result, Shared, job_function, run_job
+from audiobayes.jobs.base import Job
+from audiobayes.jobs.denoise.default import Default
+from audiobayes.jobs.denoise.findings import DenoiseFindings
+from audiobayes.jobs.denoise.options import DenoiseOptions
+from audiobayes.jobs.denoise.paper import Paper
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenoiseResult(Result):
+    """What `denoise` returns, beside `summary` and `posterior`.
+
+    Attributes:
+        clean, noise: shaped like the input, and adding up to it. They are float32 for float32
+            input, and otherwise float64 in the input's units.
+        variance: (frames, bins), the posterior variance of the clean spectrogram, shared by the
+            channels. Its mean over bins is the expected squared error of a sample.
+        times, frequencies: the centres of those frames in seconds, and of those bins in Hz.
+    """
+
+    clean: np.ndarray
+    noise: np.ndarray
+    variance: np.ndarray
+    times: np.ndarray
+    frequencies: np.ndarray
+
+
+@job_function
+def denoise(
+    audio: ArrayLike,
+    rate: float,
+    *,
+    noise: str = "auto",
+    noise_clip: ArrayLike | str | os.PathLike[str] | None = None,
+    noise_span: tuple[float, float] | str | None = None,
+    speech: bool = False,
+    max_reduction: float | None = None,
+    **shared: Unpack[Shared],
+) -> DenoiseResult:
+    """Split a recording into its sound and its noise.
+
+    Args:
+        audio: (samples,) or (channels, samples), at any level.
+        rate: the sample rate in Hz.
+        noise: "white", "stationary" (any steady spectrum) or "varying" (its level drifts too).
+            "auto" is "varying", or "white" for the paper's preset.
+        noise_clip: the noise alone, as an array at the same rate and level, or a file.
+        noise_span: (start, end) in seconds of a part that holds only noise.
+        speech: the sound is a voice, so anything steady may be removed. This harms music.
+        max_reduction: lower the noise by at most this many dB; 0 returns the input.
+        preset: "default", or "paper" for Dikmen and Cemgil's model as published.
+        method: "vb" or "gibbs". The default preset uses "vb", and the paper's "gibbs".
+    """
+    own = {"noise": noise, "noise_clip": noise_clip, "noise_span": noise_span}
+    return run_job(JOB, audio, rate, speech=speech, max_reduction=max_reduction, **own, **shared)
+
+
+def _result(stems: dict[str, Any], findings: DenoiseFindings, **shared: Any) -> DenoiseResult:
+    grid = findings.preset.grid
+    variance = grid.spread(np.concatenate(findings.variances))
+    times = np.arange(len(variance)) * grid.transform.hop / grid.rate
+    hertz = grid.transform.frequencies(grid.rate)
+    return DenoiseResult(**stems, variance=variance, times=times, frequencies=hertz, **shared)
+
+
+_PRESETS = {"default": Default, "paper": Paper}
+JOB = Job("denoise", _PRESETS, DenoiseOptions, DenoiseFindings, ("clean.wav", "noise.wav"), _result)

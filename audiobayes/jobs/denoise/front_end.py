@@ -1,0 +1,97 @@
+"""From a chunk of audio to the spectrogram that a model sees. None of this is inference."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from audiobayes.dsp.hum import Hum, find_hum
+from audiobayes.dsp.silence import levelled
+from audiobayes.dsp.transforms import STFT, Transform, band_sums
+from audiobayes.jobs.denoise import tuning
+from audiobayes.models.gamma_mrf import Spectrogram
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A transform, and the bins that a model sees: runs of the transform's own, `widths` long."""
+
+    transform: Transform
+    rate: int
+    widths: np.ndarray
+
+    @classmethod
+    def default(cls, rate: int) -> "Grid":
+        """Pooling the treble saves work at high rates."""
+        transform = STFT.lasting(tuning.HOP_SECONDS, rate)
+        fine = int((transform.frequencies(rate) <= tuning.FINE_HZ).sum())
+        starts = np.r_[:fine, fine : transform.hop + 1 : tuning.POOLED_BINS]
+        return cls(transform, rate, np.diff(starts, append=transform.hop + 1))
+
+    @property
+    def hertz(self) -> np.ndarray:
+        return self.pool(self.transform.frequencies(self.rate))
+
+    def pool(self, cells: np.ndarray) -> np.ndarray:
+        return band_sums(cells, self.widths) / self.widths.astype(cells.dtype)
+
+    def spread(self, pooled: np.ndarray) -> np.ndarray:
+        return np.repeat(pooled, self.widths, axis=-1)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """A chunk divided by `scale`, less its offset and its hum."""
+
+    grid: Grid
+    scale: float
+    #: (samples,): False in digital silence.
+    sounding: np.ndarray
+    hum: Hum | None
+    #: (channels, frames, the transform's bins)
+    coefficients: np.ndarray
+    #: (frames, bins): the mean over channels. One gain serves them all, whatever their phases.
+    power: np.ndarray
+    live_frames: np.ndarray
+    live_bins: np.ndarray
+
+    @property
+    def live(self) -> np.ndarray:
+        return self.live_frames[:, None] & self.live_bins
+
+    @property
+    def enough(self) -> bool:
+        return (
+            self.live_frames.sum() >= tuning.FEWEST_FRAMES
+            and self.live_bins.sum() >= tuning.FEWEST_BINS
+        )
+
+    def padded(self, frames: int) -> Spectrogram:
+        arrays = self.power, self.live_frames, self.live_bins
+        return Spectrogram(*arrays, self.grid.transform.parts).padded(frames)  # type: ignore[arg-type]
+
+
+def without_held_tones(spectra: Spectra) -> Spectra:
+    """Leave out, and so pass through, the bins in which a tone sounds for the whole chunk."""
+    if spectra.live_frames.sum() < tuning.FEWEST_TONE_FRAMES:
+        return spectra
+    fine = spectra.coefficients[:, spectra.live_frames, : (spectra.grid.widths == 1).sum()]
+    power = np.sort(np.abs(fine.transpose(0, 2, 1), order="C")) ** 2
+    tenth, median = (power[..., power.shape[-1] // share].sum(axis=0) for share in (10, 2))
+    held = np.convolve(tenth > tuning.TONE_STEADINESS * median, np.ones(3), mode="same") > 0
+    live_bins = spectra.live_bins.copy()
+    live_bins[: len(held)] &= ~held
+    return replace(spectra, live_bins=live_bins)
+
+
+def spectra_of(audio: np.ndarray, grid: Grid, dehum: bool) -> Spectra | None:
+    """None if the audio is silent or constant."""
+    if not (sound := levelled(audio, grid.rate)):
+        return None
+    audio, sounding = sound.audio, sound.sounding
+    hum = find_hum(audio, sounding, grid.rate) if dehum else None
+    coefficients = grid.transform.forward(audio - hum.wave if hum else audio)
+    power = grid.pool((np.abs(coefficients) ** 2).mean(axis=0)) + np.float32(1e-10)
+    live_frames = power.mean(axis=1) > max(tuning.EMPTY_FRAME * power.mean(), 1e-9)
+    spectrum = power[live_frames].sum(axis=0)
+    live_bins = spectrum > tuning.EMPTY_BIN * spectrum.mean()
+    return Spectra(grid, sound.scale, sounding, hum, coefficients, power, live_frames, live_bins)

@@ -1,0 +1,72 @@
+"""The tuned numbers of `denoise`. Those of the hum tracker are at the top of `dsp/hum.py`.
+
+Unless a note says otherwise, each was set by search on the benchmark's cases and on other mixtures
+of the same recordings.
+"""
+
+from typing import NamedTuple
+
+# The front end
+HOP_SECONDS = 0.032
+#: The ear resolves no fine detail above so many Hz, so there this many bins are pooled.
+FINE_HZ, POOLED_BINS = 8000, 8
+#: The bins of the MDCT, as in the paper.
+PAPER_BINS = 512
+#: The sizes of a chunk, and the overlap of two, in frames.
+CHUNK_FRAMES, OVERLAP_FRAMES = (64, 128, 256, 384, 512), 32
+#: A frame or a bin under this share of the mean power is unobserved. Digital silence and the band
+#: above a low-pass filter say nothing about the noise, and would drag its estimate down.
+EMPTY_FRAME, EMPTY_BIN = 1e-7, 1e-5
+#: With fewer live frames or bins than this, noise cannot be told from the rest.
+FEWEST_FRAMES, FEWEST_BINS = 8, 4
+#: Over so many frames, a bin holds a tone if its lowest tenth has this share of its median power.
+#: By the exponential distribution, noise has 0.15.
+FEWEST_TONE_FRAMES, TONE_STEADINESS = 30, 0.5
+
+
+class NoisePriors(NamedTuple):
+    """How boldly the default model claims sound for the noise."""
+
+    time_coupling: float
+    frequency_coupling: float
+    #: The source's anchor: its strength, and its extra strength below `RUMBLE_HZ`.
+    pull: float
+    rumble_pull: float
+    #: Per frame and kHz, and per bin: both chains keep pace with their likelihoods.
+    spectrum_stiffness: float
+    level_stiffness: float
+    #: The median filter of the starting spectrum, in bins.
+    start_width: int
+    #: See `models.gamma_mrf.Beliefs`.
+    penalty: float
+
+
+#: A stiff noise spectrum cannot take in held notes or a steady bass.
+CAREFUL = NoisePriors(0.5, 2.5, 0.11, 0.0, 8.0, 10.0, start_width=9, penalty=0.25)
+#: A voice holds no note for long, so whatever is steady is noise.
+SPEECH = NoisePriors(0.3, 1.0, 0.12, 0.35, 0.3, 6.0, start_width=3, penalty=0.35)
+#: Where the source's anchor rests, as a share of the noise, and the top of rumble.
+REST, RUMBLE_HZ = 0.02, 40
+#: The noise's level drifts in this many bands, spaced evenly below so many Hz and by octaves above.
+LEVEL_BANDS, LEVEL_BEND_HZ = 4, 300
+#: Blind, the spectrum's anchor only keeps it from sinking: its frames, and its share of the floor.
+BLIND_FRAMES, BLIND_POWER = 0.01, 1e-4
+#: A filter's cliff has its foot at this share of the floor, and loosens the spectrum this much.
+CLIFF_FOOT, CLIFF_LOOSENING = 0.01, 1e-3
+#: The spectrum's coupling under a sample of noise that is as long as the chunk.
+SAMPLE_COUPLING = 10
+
+# The guard
+#: A patch of (frames, bins) lies on the floor if its power is under this multiple of the noise's.
+PATCH, ON_FLOOR = (4, 16), 1.3
+#: Trust rises from 0 to 1 as the band at this quantile has these shares of patches on the floor.
+EXPOSED_QUANTILE, EXPOSED = 0.85, (0.3, 0.5)
+#: Between these SNRs in dB, each bin comes to need these shares of its own cells on the floor.
+GOOD_SNR, EXPOSED_IN_BIN = (18, 24), (0.2, 0.5)
+
+# The findings, chosen by hand
+#: A stretch of so many seconds is doubtful if its expected error is this share of what is kept,
+#: unless it is a pause, where that is under this share of what is removed.
+STRETCH_SECONDS, DOUBTFUL_ERROR, PAUSE = 0.5, 0.2, 0.05
+#: Under this trust, a chunk is said to have no floor.
+LEAST_TRUST = 0.9

@@ -1,0 +1,35 @@
+"""How well each microphone hears the voice. This is a read-out, not inference."""
+
+import numpy as np
+from scipy import ndimage
+
+from audiobayes.jobs.enhance.front_end import Spectra
+from audiobayes.jobs.enhance.tuning import GAIN_PRIOR, GAIN_SECONDS
+from audiobayes.jobs.enhance.wiener import Candidates
+
+
+def hearing(
+    spectra: Spectra, noise: np.ndarray, found: Candidates, hop_seconds: float
+) -> np.ndarray:
+    """(microphones, frames): the voice's strength against each one's own noise; 1 at the best.
+
+    The model's gains are held too tightly to show a covered microphone. So this regresses each
+    microphone's whitened magnitudes on those of the voice that was found, over about a second.
+    Pauses take the chunk's average.
+    """
+    live = spectra.live_frames
+    whiten = spectra.live / (spectra.mean(noise)[:, :, None] + 1e-6)
+    trust = np.exp((found.merits - found.merits.max()) / 2).astype(np.float32)
+    voice = np.tensordot(trust, np.abs(found.voices) * whiten, 1)
+
+    def centred(cells: np.ndarray) -> np.ndarray:
+        return (cells - spectra.mean(cells)[:, :, None]) * live[:, None]
+
+    def around(frames: np.ndarray) -> np.ndarray:
+        local = ndimage.gaussian_filter1d(frames, GAIN_SECONDS / hop_seconds, axis=1)
+        return local + GAIN_PRIOR * frames.mean(1, keepdims=True)
+
+    heard, pattern = centred(spectra.magnitude * whiten), centred(voice * live[:, None])
+    match, size = (np.einsum("mft,mft->mt", each, pattern) for each in (heard, pattern))
+    slopes = np.maximum(around(match) / (around(size) + 1e-20), 0) * live
+    return slopes / (slopes.max(0) + 1e-20)

@@ -1,0 +1,47 @@
+"""The tuned numbers of `enhance`. Those of the model's priors stand in `models/robust_nmf.py`.
+
+Unless a note says otherwise, each was set by hand on the benchmark's cases and on other mixtures of
+the same recordings.
+"""
+
+# The front end
+#: The paper's window and, at its 16 kHz, its band.
+WINDOW_SECONDS, HIGHEST_HZ = 0.064, 8000
+#: Each preset's hop as a share of the window, and its sizes of chunk in frames. The paper's hop.
+HOP_SHARE, CHUNK_FRAMES = 1 / 2, (64, 128, 256, 384, 512)
+PAPER_HOP_SHARE, PAPER_CHUNK_FRAMES = 160 / 1024, (256, 832, 1600)
+#: Chunks overlap by the first. One in which less than the second sounds is not fitted.
+OVERLAP_SECONDS, FEWEST_SECONDS = 1, 0.25
+#: A frame or a bin under this share of a microphone's mean magnitude is unobserved.
+EMPTY_FRAME, EMPTY_BIN = 1e-4, 1e-3
+#: The long-term spectrum of speech rises to the first Hz, and above the second falls by this power.
+SPEECH_LOW_HZ, SPEECH_HIGH_HZ, SPEECH_FALL = 120, 500, 0.7
+
+# The default's data
+#: Frames at this quantile of loudness hold so many counts in each bin, summed over independent
+#: microphones' worth. They count as at least this share of the mean.
+QUIET_QUANTILE, QUIET_COUNTS, QUIETEST = 0.2, 4.0, 0.05
+#: The sampler's work grows with the counts, so a loud voice is scaled down to this many per cell.
+MOST_COUNTS = 2
+#: The voice's prior mean, over the spectrum of speech.
+VOICE_MEAN = 0.4
+
+# The default's filter
+#: The share of frames that count as pauses.
+PAUSES = 0.15
+#: Between these SNRs of the best microphone, in dB, trust moves from the model to the pauses.
+GOOD_SNR = (6, 12)
+#: Between these SNRs, the share of the floor that may be removed falls between these.
+CLEAN_SNR, REMOVABLE = (18, 23), (0.9, 0.15)
+#: The noise's weight in the Wiener gains, and the share of the mask that is its 3 × 3 mean.
+NOISE_WEIGHT, MASK_SMOOTHING = 1.5, 0.8
+#: The held microphone gives way only to one whose merit is this many times higher.
+SWITCH = 5
+#: How much of the earlier chunks' evidence on the voice's level is kept, and the most it may add.
+LEVEL_MEMORY, MOST_MAKEUP = 0.8, 8.0
+
+# The findings
+#: The gains' smoothing in seconds, their pull to the chunk's mean, and the seconds between rows.
+GAIN_SECONDS, GAIN_PRIOR, ROW_SECONDS = 0.5, 0.05, 0.1
+#: Covered microphones have gains under the first, and this many times under those of the rest.
+COVERED_GAIN, COVERED_GAP = 0.5, 1.5

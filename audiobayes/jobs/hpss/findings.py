@@ -1,0 +1,55 @@
+"""What `hpss` reports: the drums' share of the energy, and their spectra."""
+
+from typing import Any
+
+import numpy as np
+
+from audiobayes.dsp.chunks import Chunk
+from audiobayes.jobs.base import Findings
+from audiobayes.report.panels import Lines, Panel
+
+
+class HpssFindings(Findings):
+    nothing_fitted = (
+        "The recording is silent or too short to split, so all of it is called harmonic."
+    )
+    #: Logs of the harmonic and the percussive energy, so that no level overflows.
+    log_energies: Any = -np.inf, -np.inf
+    #: The hertz, and the shared spectra of the latest chunk, if the model has any.
+    bases: tuple[np.ndarray, np.ndarray] | None = None
+
+    def add(self, chunk: Chunk, facts: Any) -> None:
+        if not facts:
+            return
+        (spectra, share, self.bases), own = facts, chunk.own_frames
+        power, scale = spectra.power, spectra.sound.scale
+        energies = [np.vdot(part[own] ** 2, power[own]) + 1e-30 for part in (1 - share, share)]
+        self.log_energies = np.logaddexp(self.log_energies, np.log(energies) + 2 * np.log(scale))
+        if self.options.report:
+            hertz = spectra.transform.frequencies(self.recording.rate)
+            self.add_error(chunk, hertz, share * (1 - share) * power, scale)
+
+    def as_dict(self) -> dict[str, Any]:
+        if not np.isfinite(total := np.logaddexp(*self.log_energies)):
+            return {"percussive_share": None}
+        return {"percussive_share": round(float(np.exp(self.log_energies[1] - total)), 3)}
+
+    def lines(self, found: dict[str, Any]) -> list[str]:
+        share = found["percussive_share"]
+        return (
+            []
+            if share is None
+            else [f"The percussive stem holds {share:.0%} of the stems' energy."]
+        )
+
+    def panels(self) -> list[Panel]:
+        if self.bases is None:
+            return []
+        hertz, powers = self.bases
+        levels = 10 * np.log10(powers[:, 1:] / powers.max() + 1e-8)
+        series = {f"basis {number}": level for number, level in enumerate(levels, 1)}
+        caption = (
+            "The spectra that the percussive stem is made from, in the last chunk. Drums are "
+            "broad. A row of sharp peaks means that a note was taken for a drum."
+        )
+        return [Lines("Shared bases", caption, hertz[1:], series, "Hz", "dB", log_x=True)]

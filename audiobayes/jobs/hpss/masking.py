@@ -1,0 +1,50 @@
+"""What the presets of `hpss` share: a chunk's spectra, and its stems under a mask."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.silence import Sound, levelled
+from audiobayes.dsp.transforms import Transform
+from audiobayes.jobs.base import Rendered
+from audiobayes.jobs.hpss.tuning import FEWEST_FRAMES, FEWEST_SECONDS
+
+
+class Spectra(NamedTuple):
+    transform: Transform
+    sound: Sound
+    #: (channels, frames, bins), and the mean power over the channels.
+    coefficients: np.ndarray
+    power: np.ndarray
+    #: (frames,): False in silence.
+    live: np.ndarray
+
+
+def spectra_of(chunk: Chunk, transform: Transform, rate: int) -> Spectra | None:
+    """None if too little sounds."""
+    if chunk.audio.shape[1] < FEWEST_SECONDS * rate or not (sound := levelled(chunk.audio, rate)):
+        return None
+    coefficients = transform.forward(sound.audio)
+    power = (np.abs(coefficients) ** 2).mean(0)
+    live = power.mean(1) > 1e-9 * power.mean()
+    return (
+        Spectra(transform, sound, coefficients, power, live)
+        if live.sum() >= FEWEST_FRAMES
+        else None
+    )
+
+
+def unsplit(chunk: Chunk, carry: Any) -> Rendered:
+    return Rendered({"harmonic": chunk.audio, "percussive": np.zeros_like(chunk.audio)}, carry)
+
+
+def masked(
+    chunk: Chunk, spectra: Spectra, share: np.ndarray, carry: Any = None, bases: Any = None
+) -> Rendered:
+    """`share` is the percussive part of each (frame, bin), and `bases` its (hertz, powers)."""
+    sound = spectra.sound
+    percussive = spectra.transform.inverse(share * spectra.coefficients, len(sound.sounding))
+    percussive = percussive * sound.sounding * np.float64(sound.scale)
+    stems = {"harmonic": chunk.audio - percussive, "percussive": percussive}
+    return Rendered(stems, carry, (spectra, share, bases))

@@ -1,0 +1,62 @@
+"""The tuned numbers of `pitch`. Those of the models stand in `models/`.
+
+Unless a note says otherwise, each was set by hand on the benchmark's cases. Those of the notes were
+set on pieces from `experiments/scenes/pieces.py`.
+"""
+
+#: The probability above which a pitch is reported, and the shortest note in seconds, by default.
+THRESHOLD, MIN_NOTE = 0.4, 0.06
+#: How many of a frame's candidates are kept.
+KEPT = 12
+#: The loud level is this quantile of the frames that lie within so many dB of the loudest.
+LOUD_QUANTILE, LOUD_RANGE = 0.8, 35
+
+# The default's front end
+HOP_SECONDS, WINDOW_SECONDS = 0.02, 0.08
+#: The sizes of a chunk, and the overlap of two, in frames.
+CHUNK_FRAMES, OVERLAP_FRAMES = (64, 272), 12
+#: Bins lie this many Hz apart, and reach to 5.2 kHz. The model takes up to its `MOST_BINS`.
+BIN_HZ, BINS = 6.25, 832
+#: It always looks between these keys, so that a low note's overtones are never notes.
+LOWEST_KEY, HIGHEST_KEY = 27, 100
+#: A frame's candidates, which are the best of keys this far apart.
+CANDIDATES, KEY_STEP = 20, 1 / 8
+#: The floor is this quantile of so many bins around, and at most so many dB under the top.
+FLOOR_QUANTILE, FLOOR_BINS, DEPTH = 0.3, 49, 50
+#: A harmonic under this many dB above the floor is not seen. One that misses by more than this
+#: share of its fundamental has no peak.
+SEEN_DB, MOST_MISS = 10, 0.4
+#: A comb's teeth differ by under so many dB and this share of their gap, from this harmonic up.
+COMB_DB, COMB_GAP, COMB_FROM = 4, 0.05, 6.5
+#: In the salience that picks the candidates: a harmonic's weight, and the fundamental's over that.
+SALIENCE, SALIENCE_FUNDAMENTAL = 0.019, 150
+
+# Tracks
+#: A track moves by under so many semitones a frame, and turning on or off costs so many nats.
+MOST_STEP, SWITCH = 1.0, 2.0
+#: For each method: the weight of a frame's log odds, and the slope and offset of the map from
+#: smoothed log odds to calibrated ones. That map was fitted to the benchmark's cases.
+CALIBRATION = {"gibbs": (0.6, 0.67, -0.73), "map": (0.5, 0.6, -0.88)}
+#: Beyond these log odds, pitches are ranked by their level alone, at one nat for so many dB.
+CERTAIN, DB_PER_NAT = 2, 20
+
+# Notes
+#: What a change of pitch must save, in squared semitones times seconds. Vibrato saves less.
+STEP_COST = 0.05
+#: In semitones a second. Where the pitch usually moves faster than this, a step costs more.
+VIBRATO_SPEED = 10
+#: A rise of this many dB within a note strikes it again, unless it wavers by so many semitones.
+#: After a gap, half as much does.
+STRIKE, WAVERING = 4.0, 0.4
+#: In seconds: the longest gap within a note, and the shortest time between two strikes.
+GAP, QUICKEST = 0.1, 0.07
+#: A note's log odds above the threshold, summed over its seconds, must reach this. Noise's don't.
+PROOF = 0.2
+#: A pitch is first reported about this many seconds after its attack.
+LATE = 0.02
+
+# The paper's preset
+#: Its hop, which is half of the authors' frame. Then, ours, its chunks and their overlap in frames.
+PAPER_HOP_SECONDS, PAPER_CHUNK_FRAMES, PAPER_OVERLAP_FRAMES = 0.015, (64,), 4
+#: Ours: a pitch passes the threshold at this share of the usual top, and gains a nat in so many dB.
+PAPER_AMPLITUDE, PAPER_DB_PER_NAT = 0.3, 3

@@ -1,0 +1,119 @@
+"""What `separate` reports: each source's share and place, and the state of the channels."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from audiobayes.dsp.chunks import Chunk
+from audiobayes.io.recording import Recording
+from audiobayes.jobs.base import Findings
+from audiobayes.jobs.separate.directions import Directions
+from audiobayes.jobs.separate.images import ArrayPreset
+from audiobayes.report.panels import Lines, Panel
+
+_RANGES = [f"{angle}_bootstrap_{end}" for angle in ("azimuth", "elevation") for end in ("5", "95")]
+
+
+class SeparateFindings(Findings):
+    def __init__(self, recording: Recording, preset: ArrayPreset) -> None:
+        super().__init__(recording, preset)
+        found, seed = preset.survey, self.options.settings.seed
+        self.log_energies = np.full(preset.count, -np.inf)
+        self.directions = (
+            Directions(found.steered, preset.count, seed) if found and found.steered else None
+        )
+        #: Without positions, for each working channel: each source's ms behind the first such.
+        self.delays: dict[int, np.ndarray] = {}
+        if found and len(found.delays) and not self.directions:
+            self.delays = dict(zip(found.channels.used, 1e3 * found.delays.T, strict=True))
+
+    def add(self, chunk: Chunk, facts: Any) -> None:
+        if not facts:
+            return
+        images, energies, scale, responses = facts
+        self.log_energies = np.logaddexp(self.log_energies, np.log(energies) + 2 * np.log(scale))
+        if self.directions:
+            self.directions.add(responses)
+        if self.options.report:  # the variance of one-channel Wiener estimates, summed
+            transform = self.preset.transform
+            powers = np.abs(transform.forward(images)) ** 2
+            variance = (powers * (1 - powers / (powers.sum(0) + 1e-20))).sum(0)
+            self.add_error(chunk, transform.frequencies(self.recording.rate), variance, scale)
+
+    @cached_property
+    def _rows(self) -> list[dict[str, Any]]:
+        """Those of `directions.csv`. None stands for what is not known."""
+        count, total = self.preset.count, np.logaddexp.reduce(self.log_energies)
+
+        def rounded(values: Any, digits: int) -> list[Any]:
+            return (
+                [None] * count if values is None else [round(float(v), digits) + 0 for v in values]
+            )
+
+        angles: Any = self.directions.angles().T if self.directions else (None, None)
+        shares = np.exp(self.log_energies - total) if np.isfinite(total) else np.eye(count)[0]
+        columns = {"source": [*range(1, count + 1)], "azimuth": rounded(angles[0], 1)}
+        columns |= {"elevation": rounded(angles[1], 1), "share": rounded(shares, 3)}
+        if self.directions and self.options.preset == "default":
+            ends = self.directions.ranges().reshape(count, 4).T
+            columns |= {name: rounded(end, 1) for name, end in zip(_RANGES, ends, strict=True)}
+        for channel in range(self.recording.channels) if self.delays else ():
+            columns[f"delay{channel + 1}_ms"] = rounded(self.delays.get(channel), 3)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "sources": self._rows,
+            "counted": self.preset.survey and self.preset.survey.counted,
+            "reference": [channel + 1 for channel in self.preset.references],
+            "ambiguity": self.directions and self.directions.steered.geometry.ambiguity,
+        }
+
+    def lines(self, found: dict[str, Any]) -> list[str]:
+        lines = []
+        for row in found["sources"]:
+            delays = [f"{v:.2f}" for k, v in row.items() if k.startswith("delay") and v is not None]
+            place = f"delays of {', '.join(delays)} ms" if delays else "no direction"
+            if row["azimuth"] is not None:
+                place = f"azimuth {row['azimuth']:.0f} and elevation {row['elevation']:.0f} degrees"
+            lines.append(f"Source {row['source']}: {place}, {row['share']:.0%} of the energy.")
+        return [*lines, *filter(None, [found["ambiguity"]])]
+
+    def warnings(self) -> list[str]:
+        if not (found := self.preset.survey):
+            return [
+                "The recording is silent or too short to separate, so source 1 holds all of it."
+            ]
+        channels, count, first = found.channels, self.preset.count, self.preset.references[0] + 1
+        warnings = [
+            *found.warnings,
+            *(f"Channel {m + 1} is dead, and is left out." for m in channels.dead),
+        ]
+        for copy, twin in channels.copies.items():
+            warnings.append(f"Channel {copy + 1} duplicates {twin + 1}, and is left out.")
+        if first != self.options.microphone:
+            warnings.append(f"The sources are given at microphone {first} instead.")
+        if len(channels.used) < 2:
+            warnings.append(
+                "One working channel tells no directions, so source 1 holds everything."
+            )
+        elif found.counted < count:
+            warnings.append(
+                f"There seem to be fewer sources than the {count} asked for: {found.counted} "
+                "stood out. The rest may be echoes, noise or parts of another."
+            )
+        return warnings
+
+    def tables(self) -> dict[str, Iterable[str] | bytes]:
+        cells = (("" if cell is None else str(cell) for cell in row.values()) for row in self._rows)
+        return {"directions.csv": map(",".join, [self._rows[0], *cells])}
+
+    def panels(self) -> list[Panel]:
+        if not self.delays:
+            return [self.directions.panel()] if self.directions else []
+        table, microphones = np.array([*self.delays.values()]).T, np.array([*self.delays]) + 1
+        series = {f"source {number}": row for number, row in enumerate(table, 1)}
+        caption = "When each source reaches each microphone. Give --mics for directions."
+        return [Lines("Delays", caption, microphones, series, "microphone", "ms")]

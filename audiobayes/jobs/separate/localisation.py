@@ -1,0 +1,156 @@
+"""Find and count the sources by steered response. This is a start and a read-out, not inference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from audiobayes.dsp.geometry import Geometry, diffuse_field, steering
+from audiobayes.dsp.transforms import HannSTFT
+from audiobayes.jobs.separate import tuning
+from audiobayes.jobs.separate.options import MOST_SOURCES
+from audiobayes.jobs.separate.tuning import SHARPNESS
+from audiobayes.models.complex_parts import packed_products
+
+
+@dataclass(frozen=True)
+class Onsets:
+    """Cells of a recording, weighted by how much their power rises, as direct sound does."""
+
+    hertz: np.ndarray
+    #: (bins, microphones, frames) and (bins, frames)
+    x: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, audio: np.ndarray, rate: int) -> "Onsets":
+        transform = HannSTFT.sized(tuning.WINDOW_SECONDS, 1 / 2, rate)
+        hertz = transform.frequencies(rate)
+        band = (hertz > tuning.BAND_HZ[0]) & (hertz < tuning.BAND_HZ[1])
+        x = np.stack([transform.forward(channel)[:, band].T for channel in audio], axis=1)
+        power = (np.abs(x) ** 2).mean(1)
+        before = np.pad(power, ((0, 0), (2, 0)))
+        rise = 1 - np.maximum(before[:, :-2], before[:, 1:-1]) / (power + 1e-20)
+        return cls(hertz[band], x, np.maximum(rise, 0) * (power > 1e-8 * power.mean()))
+
+
+def _shapes(vectors: np.ndarray) -> np.ndarray:
+    """Packed outer products of the (bins, microphones, columns) vectors, scaled to unit length."""
+    unit = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-20)
+    return packed_products(np.ascontiguousarray(unit.real), np.ascontiguousarray(unit.imag))
+
+
+class Beams:
+    """Steered responses, whitened against a diffuse field so that reverberation points nowhere."""
+
+    def __init__(self, hertz: np.ndarray, spacings: np.ndarray) -> None:
+        self.hertz, self.whitening = hertz, np.float32(diffuse_field(hertz, spacings, -0.5))
+
+    def of_cells(self, onsets: Onsets) -> np.ndarray:
+        return _shapes(self.whitening @ onsets.x)
+
+    def of_delays(self, delays: np.ndarray) -> np.ndarray:
+        return _shapes(self.whitening @ steering(self.hertz, delays))
+
+    def matches(self, cells: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """(bins, directions, frames), from 0 to 1."""
+        return np.clip(self.of_delays(delays).swapaxes(1, 2) @ cells, 0, 1)
+
+
+class SteeredResponse:
+    """Steered responses over all the directions that an array can tell apart."""
+
+    def __init__(self, geometry: Geometry, hertz: np.ndarray) -> None:
+        self.geometry, self.units = geometry, geometry.grid(tuning.GRID)
+        self.beams = Beams(hertz, geometry.spacings)
+        self.grid = self.beams.of_delays(geometry.delays(self.units)).reshape(-1, len(self.units))
+
+    def response(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(maps, directions), for (bins, frames, maps) weights."""
+        return (cells @ weights).reshape(len(self.grid), -1).T @ self.grid
+
+    def peak(self, response: np.ndarray) -> np.ndarray:
+        """A unit vector between the points of the grid."""
+        near = np.argpartition(-self.units @ self.units[response.argmax()], 8)[:8]
+        centre = (response[near] - response[near].min() + 1e-20) ** 2 @ self.units[near]
+        return centre / np.linalg.norm(centre)
+
+    def candidates(self, onsets: Onsets, count: int) -> np.ndarray:
+        """The strongest directions in turn. Each one's cells are discounted before the next."""
+        cells, weights, found = self.beams.of_cells(onsets), onsets.weights, []
+        for _ in range(count):
+            found.append(self.peak(self.response(cells, weights[..., None])[0]))
+            match = self.beams.matches(cells, self.geometry.delays(found[-1][None]))[:, 0]
+            weights = weights * (1 - match) ** (onsets.x.shape[1] - 1)
+        return np.array(found)
+
+    def refined(self, onsets: Onsets, units: np.ndarray, rounds: int = 4) -> np.ndarray:
+        """By EM on a mixture of angular Gaussians, beside a flat class for the reverberation."""
+        cells = self.beams.of_cells(onsets)
+        for _ in range(rounds):
+            pull = 1 / (1 - SHARPNESS * self.beams.matches(cells, self.geometry.delays(units)))
+            density = (1 - SHARPNESS) * pull ** onsets.x.shape[1]
+            weights = onsets.weights[:, None] * pull * density / (density.sum(1, keepdims=True) + 1)
+            units = np.array(
+                [self.peak(each) for each in self.response(cells, weights.swapaxes(1, 2))]
+            )
+        return units
+
+
+def blind_delays(onsets: Onsets, count: int) -> np.ndarray:
+    """(count, microphones) behind the first microphone, each added in turn to a growing beam."""
+    phases = onsets.x / (np.abs(onsets.x) + 1e-20)
+    tried = np.arange(-tuning.LONGEST_DELAY, tuning.LONGEST_DELAY, tuning.DELAY_STEP)
+    advances = steering(onsets.hertz, -tried[:, None])[:, 0]
+    weights, microphones = onsets.weights, phases.shape[1]
+    delays = np.zeros((count, microphones))
+    for source in range(count):
+        beam = phases[:, 0]
+        for m in range(1, microphones):
+            agreement = weights * (np.abs(beam / m) ** 2) ** 2
+            best = ((agreement * phases[:, m] * beam.conj()).sum(1) @ advances).real.argmax()
+            delays[source, m], beam = tried[best], beam + phases[:, m] * advances[:, best, None]
+        weights = weights * np.maximum(1 - np.abs(beam / microphones) ** 2, 0) ** (microphones - 1)
+    return delays
+
+
+def spacings_from(delays: np.ndarray) -> np.ndarray:
+    """The largest delays between microphones stand for their distances."""
+    return np.abs(delays[:, :, None] - delays[:, None]).max(0)
+
+
+def coherence(onsets: Onsets, delays: np.ndarray) -> float:
+    """How well the phases between the microphones agree with one source's delays."""
+    phases = onsets.x / (np.abs(onsets.x) + 1e-20)
+    beam = (steering(onsets.hertz, delays[None]).conj() * phases).sum(1)
+    size = phases.shape[1]
+    return float(
+        (onsets.weights * (np.abs(beam) ** 2 - size)).sum()
+        / (onsets.weights.sum() + 1e-9)
+        / (size * size - size)
+    )
+
+
+def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
+    """The share of the clear moments in which each candidate is the strongest.
+
+    A source has moments to itself. An echo comes only along with its louder source.
+    """
+    size, matches = onsets.x.shape[1], beams.matches(beams.of_cells(onsets), delays)
+    # A cell's log odds under a mix of the direction and the flat class, against the flat alone.
+    odds = np.log(0.5 + 0.5 * (1 - SHARPNESS) * (1 - SHARPNESS * matches) ** -size)
+    frames = (onsets.weights[:, None] * odds).sum(0)
+    shapes = beams.of_delays(delays)
+    alike = np.tril((shapes.swapaxes(1, 2) @ shapes).mean(0), -1).max(1) > tuning.ALIKE
+    frames[alike] = 0
+    moments = np.add.reduceat(frames, np.arange(0, frames.shape[1], tuning.MOMENT_FRAMES), axis=1)
+    second, best = np.sort(moments, axis=0)[-2:]
+    lead = np.sqrt(np.maximum(best - np.maximum(second, 0), 0))
+    return np.bincount(moments.argmax(0), lead, len(delays)) / (lead.sum() + 1e-20)
+
+
+def stands_out(shares: np.ndarray) -> np.ndarray:
+    return shares > tuning.LEAST_WINS
+
+
+def count_of(shares: np.ndarray) -> int:
+    return int(np.clip(stands_out(shares).sum(), 1, MOST_SOURCES))

@@ -1,0 +1,105 @@
+"""The paper's preset: fit, cluster the components by direction, and mask each channel."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from audiobayes.dsp.chunks import Chunk, Chunking
+from audiobayes.dsp.geometry import steering
+from audiobayes.dsp.transforms import STFT
+from audiobayes.inference import recipes
+from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.scope import Model
+from audiobayes.io.recording import Recording
+from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.separate import directions, tuning
+from audiobayes.jobs.separate.images import ArrayPreset, Separated
+from audiobayes.jobs.separate.options import SeparateOptions
+from audiobayes.models import spatial_nmf as models
+from audiobayes.models.bases import delayed
+from audiobayes.models.complex_parts import packed_products
+
+
+def covariances(
+    x: np.ndarray, hertz: np.ndarray, delays: np.ndarray, frames: int
+) -> models.Covariances:
+    """Of the paper's band of complex (bins, microphones, frames), for the directions' delays."""
+    x, waves = x[: tuning.PAPER_BINS], steering(hertz[: tuning.PAPER_BINS], delays)
+    x = x / np.sqrt(np.mean(np.abs(x) ** 2))
+    roots = np.pad(x / np.sqrt(np.abs(x) + 1e-20), ((0, 0), (0, 0), (0, frames - x.shape[2])))
+    plane_waves = packed_products(waves.real, waves.imag).swapaxes(1, 2)
+    arrays = packed_products(roots.real, roots.imag), np.abs(roots).any((0, 1)), plane_waves
+    return models.Covariances._make(map(np.float32, arrays))
+
+
+def weighted_kmeans(
+    points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's cluster, and the centroids: the best of 20 starts."""
+    weights, runs = weights / weights.sum() + 1e-12, []
+    for _ in range(20):
+        first = rng.choice(len(points), count, count > len(points), weights / weights.sum())
+        centroids = points[first]
+        for _ in range(15):
+            distances = ((points[:, None] - centroids) ** 2).sum(2)
+            members = (distances.argmin(1) == np.arange(count)[:, None]) * weights
+            centroids = members @ points / (members.sum(1, keepdims=True) + 1e-30)
+        runs.append((weights @ distances.min(1), distances.argmin(1), centroids))
+    return min(runs, key=lambda run: run[0])[1:]
+
+
+def clustered(
+    x: np.ndarray, posterior: Posterior, count: int, closeness: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Eq. 16: each source's (microphones, frames, bins) part of x, and its map of directions.
+
+    `closeness` is the cosine between each of the model's directions and each of the map's.
+    """
+    b, g, z = (posterior.chain_means[site][0].astype(float) for site in "bgz")
+    lengths = [np.linalg.norm(each, axis=1, keepdims=True) for each in (g, z)]
+    b, g, z = b * lengths[0] * lengths[1], g / lengths[0], z / lengths[1]
+    labels, centroids = weighted_kmeans(z, (b**2).sum((0, 2)), count, rng)
+    owned, shifted = (labels == np.arange(count)[:, None]) * z.sum(1), delayed(g, b.shape[2])
+    parts = [(b * own[:, None]).reshape(len(b), -1) @ shifted for own in owned]
+    # Above the fitted band, the masks follow its top bin.
+    above = (0, 0), (0, len(x) - len(b)), (0, 0)
+    masks = np.pad(np.array(parts)[..., : x.shape[2]] + 1e-30, above, "edge")
+    cells = (masks / masks.sum(0)).astype(np.float32)[:, :, None] * x
+    kernel = np.exp(tuning.PAPER_CONCENTRATION * (closeness - 1))
+    return cells.transpose(0, 2, 3, 1), centroids @ (kernel / kernel.sum(0))
+
+
+class Paper(ArrayPreset):
+    """Carries the sources' direction maps, by which later chunks keep their order."""
+
+    model = models.published
+
+    def __init__(self, recording: Recording, options: SeparateOptions) -> None:
+        super().__init__(recording, options)
+        self.transform = STFT.lasting(tuning.PAPER_HOP_SECONDS, self.rate)
+        self.chunking = Chunking(
+            self.transform.hop, tuning.PAPER_CHUNK_FRAMES, tuning.PAPER_OVERLAP_FRAMES
+        )
+
+    @classmethod
+    def model_for(cls, options: SeparateOptions) -> Model:
+        return models.proper if options.settings.method == "gibbs" else models.published
+
+    def analyse_sound(self, chunk: Chunk, audio: np.ndarray, found: Any) -> Analysis:
+        x, geometry = self.transform.forward(audio).transpose(2, 0, 1), found.steered.geometry
+        units, hertz = geometry.grid(tuning.PAPER_DIRECTIONS), self.transform.frequencies(self.rate)
+        data = covariances(x, hertz, geometry.delays(units), self.chunking.padded(x.shape[2]))
+        start = recipes.of(self.model_for(self.options)).start(rng := self.rng(chunk), data)
+        return Analysis((data,), start, (x, units, found.steered, rng))
+
+    def separated(self, carry: Any, chunk: Chunk, view: Any, posterior: Any) -> Separated:
+        x, units, steered, rng = view
+        cells, maps = clustered(x, posterior, self.count, units @ steered.units.T, deepcopy(rng))
+        if carry is None:
+            carry, order = 0, directions.order_of(steered, maps[:, None])
+        else:
+            order = linear_sum_assignment(-carry @ maps.T)[1]
+        images = self.transform.inverse(cells[order], chunk.audio.shape[1])
+        return Separated(images, maps[order, None], carry + maps[order])

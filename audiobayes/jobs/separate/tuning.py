@@ -1,0 +1,46 @@
+"""The tuned numbers of `separate`. Those of a model and its start stand in the model and recipe.
+
+Unless a note says otherwise, each was set by hand on the benchmark's cases and on simulated rooms.
+"""
+
+# The survey
+#: It takes up to so many excerpts of so many seconds, which pass this share of the peak.
+EXCERPTS, EXCERPT_SECONDS, EXCERPT_LEVEL = 24, 1.0, 0.01
+#: With less sound than this, nothing is separated.
+FEWEST_SECONDS = 0.25
+#: Positions fit if they explain this share of the coherence that free delays do.
+FITTING = 0.85
+#: The frames, the band and the number of directions of the steered response.
+WINDOW_SECONDS, BAND_HZ, GRID = 0.032, (200, 7000), 1500
+#: How closely a direct sound matches its direction.
+SHARPNESS = 0.9
+#: Without positions, delays are sought within this many seconds, in these steps.
+LONGEST_DELAY, DELAY_STEP = 1.5e-3, 5e-6
+#: A source must be the strongest in this share of the moments, of so many frames, that are clear.
+LEAST_WINS, MOMENT_FRAMES = 0.06, 3
+#: A candidate that matches an earlier one this well, over the band, is that one again.
+ALIKE = 0.8
+#: The bootstrap of the directions: its resamples, and the frames in one of its blocks.
+RESAMPLES, BLOCK_FRAMES = 200, 16
+
+# The default
+#: The first pass's hop, which is a quarter of the second's, and the top of the fitted band.
+SHORT_HOP_SECONDS, HIGHEST_HZ = 0.016, 12000
+#: The sizes of a chunk and the overlap of two, in frames. Longer chunks separate better, but to
+#: bound the memory, microphones times frames may not pass the last.
+CHUNK_FRAMES, OVERLAP_FRAMES, MOST_CELLS = (64, 128, 192, 288, 400), 16, 1600
+#: The diffuse sound that is expected beside a source's plane wave.
+REVERBERATION = 0.3
+#: The first pass fits this many times, and takes out the echoes between them. Full-rank
+#: covariances allow no such step, and get half as many.
+ROUNDS, ROUND_ITERATIONS = 4, 6
+#: Echoes are predicted from this many frames, which begin this many frames back, under this ridge.
+ECHO_TAPS, FIRST_TAP, ECHO_RIDGE = 6, 2, 50
+
+# The paper's preset
+#: As published: its directions, and its hop of 512 samples at 22.05 kHz.
+PAPER_DIRECTIONS, PAPER_HOP_SECONDS = 110, 512 / 22050
+#: Ours: the bins that cover the paper's band, and the sizes and overlap of its chunks in frames.
+PAPER_BINS, PAPER_CHUNK_FRAMES, PAPER_OVERLAP_FRAMES = 541, (96, 360, 528), 32
+#: How sharply a cluster's centroid is interpolated over the sphere.
+PAPER_CONCENTRATION = 40

@@ -1,0 +1,3 @@
+from audiobayes.io.recording import Recording, from_array
+
+__all__ = ["Recording", "from_array"]

@@ -1,0 +1,93 @@
+"""Keep compiled programs between runs of the command, and say when one is being compiled."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpyro
+
+import audiobayes
+from audiobayes import inference, models
+from audiobayes.inference.compiling.programs import use_store
+
+#: Loading a cached program takes a fraction of this many seconds.
+_PATIENCE = 1.5
+
+
+@cache
+def _source_digest() -> bytes:
+    """Changes with any edit to the package or upgrade of what it traces with."""
+    digest = hashlib.sha256(f"{jax.__version__} {numpyro.__version__}".encode())
+    folders = (Path(package.__path__[0]) for package in (audiobayes, inference, models))
+    for path in sorted({path for folder in folders for path in folder.rglob("*.py")}):
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+class _Traces:
+    """The engine's store, as a folder. A file that cannot be read or written is traced anew."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = lambda name: (
+            folder / hashlib.sha256(_source_digest() + name.encode()).hexdigest()
+        )
+
+    def load(self, name: str) -> bytes:
+        with suppress(OSError):
+            return self.path(name).read_bytes()
+        return b""
+
+    def save(self, name: str, content: bytes) -> None:
+        with suppress(OSError):
+            self.path(name).write_bytes(content)
+
+
+def use_disk_cache() -> None:
+    """Use JAX's cache folder if one is set, and else the user's. Without either, compile anew."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with suppress(OSError, RuntimeError):
+        chosen = os.getenv("JAX_COMPILATION_CACHE_DIR")
+        folder = Path(
+            chosen or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "audiobayes")
+        )
+        (folder / "traces").mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            use_store(_Traces(folder / "traces"))
+
+
+@contextmanager
+def announcing(say: Callable[[str], None]) -> Iterator[None]:
+    """Say once that JAX is compiling. It reports a cache miss only afterwards, hence the timer."""
+    said = threading.Lock()
+    timers: list[threading.Timer] = []
+
+    def announce() -> None:
+        if said.acquire(blocking=False):
+            say("Compiling for this sample rate and length. Later runs will start sooner.")
+
+    def stop_timers() -> None:
+        while timers:
+            timers.pop().cancel()
+
+    def listen(event: str, **details: Any) -> None:
+        if event.endswith("/compile_requests_use_cache"):
+            timers.append(threading.Timer(_PATIENCE, announce))
+            timers[-1].start()
+        elif event.endswith("/cache_hits"):
+            stop_timers()
+        elif event.endswith("/cache_misses"):
+            announce()
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+        stop_timers()

@@ -1,0 +1,98 @@
+"""The quality of `enhance`, and its VB beside its sampler. Needs the `bench` extra."""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pystoi import stoi
+from scipy import signal
+
+from audiobayes import enhance, fit
+from audiobayes.dsp.transforms import HannSTFT
+from audiobayes.experiments.measuring import print_table
+from audiobayes.experiments.scenes.cases import Case, best_microphone, made_arrays, read_arrays
+from audiobayes.experiments.scoring import sdr
+from audiobayes.jobs.enhance.default import whitened
+from audiobayes.jobs.enhance.front_end import Spectra
+from audiobayes.models.robust_nmf import shaped
+
+
+def _ours(case: Case, **options: Any) -> np.ndarray:
+    return enhance(case.mix, case.rate, quiet=True, **options).voice
+
+
+def _untouched(case: Case) -> np.ndarray:
+    return case.mix[best_microphone(case)]
+
+
+def _scores(case: Case, voice: np.ndarray) -> tuple[float, float, float, float]:
+    """SDR, STOI, and the voice's gain in dB at 500 Hz and, beyond that, at 4 kHz."""
+    image = max(case.truth, key=lambda image: sdr(image, voice))
+    hertz, own = signal.welch(image, case.rate, nperseg=1024)
+    shared = np.abs(signal.csd(image, voice, case.rate, nperseg=1024)[1])
+    octaves = [np.abs(np.log2((hertz + 1e-9) / centre)) < 0.5 for centre in (500, 4000)]
+    low, high = (20 * np.log10(shared[band].sum() / own[band].sum() + 1e-12) for band in octaves)
+    return sdr(image, voice), stoi(image, voice, case.rate), low, high - low
+
+
+def quality(cases: list[Case], paper: bool) -> None:
+    methods: dict[str, Any] = {"best microphone": _untouched, "default": _ours}
+    methods |= {f"default, seed {seed}": partial(_ours, seed=seed) for seed in (1, 2)}
+    if paper:
+        methods["paper"] = partial(_ours, preset="paper")
+
+    def row(name: str) -> list[str]:
+        ratio, clarity, level, treble = np.transpose([_scores(c, methods[name](c)) for c in cases])
+        means = f"{ratio.mean():.2f}", f"{clarity.mean():.3f}", f"{level.mean():.1f}"
+        return [name, *(f"{each:.1f}" for each in ratio), *means, f"{np.median(treble):.1f}"]
+
+    names = [case.name for case in cases]
+    print_table("SDR, dB", ["", *names, "mean", "STOI", "level", "treble"], map(row, methods))
+
+    def good_rows() -> Iterator[list[str]]:
+        quiet = [replace(case, mix=case.truth + (case.mix - case.truth) / 10) for case in cases]
+        gains = [_scores(c, _ours(c))[0] - _scores(c, _untouched(c))[0] for c in quiet]
+        yield ["noise 20 dB lower: gain over the best microphone", *(f"{x:.1f}" for x in gains)]
+        clean = [_scores(case, _ours(replace(case, mix=case.truth)))[0] for case in cases]
+        yield ["no noise: SDR", *(f"{each:.1f}" for each in clean)]
+
+    print_table("Good recordings, dB", ["", *names], good_rows())
+
+
+def spread(case: Case) -> None:
+    """VB's and the sampler's posterior of the voice, on the same whole counts of an excerpt."""
+    transform = HannSTFT.sized(0.064, 0.5, case.rate)
+    excerpt = transform.forward(case.mix[-4:, : 127 * transform.hop]).transpose(0, 2, 1)[:, :128]
+    excerpt /= np.abs(excerpt).mean((1, 2), keepdims=True)
+    live = np.ones((len(excerpt), 128), bool), np.ones(128, bool)
+    spectra = Spectra(excerpt, transform.frequencies(case.rate)[:128], *live)
+    sampled = fit(shaped, *whitened(spectra, 128, sampled=True)[0], method="gibbs", iterations=1000)
+    guided = fit(shaped, *sampled.data, iterations=1000)
+    mean, variance = guided.mean["voice"], guided.variance["voice"]
+    truth = sampled.mean["voice"]
+    ratios = mean / truth, np.sqrt(variance / sampled.variance["voice"])
+    groups = {"all cells": truth > 0, "the loudest 5%": truth > np.quantile(truth, 0.95)}
+    rows = (
+        [name, *(f"{np.median(r[cells]):.2f}" for r in ratios)] for name, cells in groups.items()
+    )
+    print_table(f"The voice in {case.name}: VB over Gibbs, median", ["", "mean", "sd"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="subfolders with mix.flac and voice.flac")
+    parser.add_argument("--quick", action="store_true", help="leave out the paper's preset")
+    options = parser.parse_args()
+    cases = read_arrays(options.data) if options.data else made_arrays()
+    widest = max(cases, key=lambda case: len(case.mix))
+    if len(widest.mix) > 1:
+        spread(widest)
+    quality(cases, paper=not options.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Whether the samplers and their intervals are right."""

@@ -1,0 +1,1 @@
+"""A script for each paper, which repeats its experiments, and their baselines."""

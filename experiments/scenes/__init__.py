@@ -1,0 +1,1 @@
+"""Recordings with known truth: read from folders, or made."""

@@ -1,0 +1,1 @@
+"""How the engine's functions become programs, and what that needs of JAX."""

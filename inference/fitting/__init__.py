@@ -1,0 +1,103 @@
+"""`fit`: the one way into the engine, for any model and any method."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from audiobayes.inference import recipes
+from audiobayes.inference.errors import AudioBayesError, whole_number
+from audiobayes.inference.fitting import guides
+from audiobayes.inference.fitting.chains import by_chains
+from audiobayes.inference.fitting.custom import PLAIN_METHODS, CustomModel
+from audiobayes.inference.fitting.problem import Problem, posed
+from audiobayes.inference.fitting.settings import Settings
+from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.recipe import Recipe, start_for
+from audiobayes.inference.scope import Model
+
+__all__ = ["PLAIN_METHODS", "CustomModel", "Posterior", "Settings", "fit"]
+
+
+def fit(
+    model: Model | Recipe | CustomModel,
+    *data: Any,
+    method: str | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    seed: int | tuple[int, int] = 0,
+    keep: str | Iterable[str] = (),
+    start: Mapping[str, Any] | None = None,
+    until_converged: bool = False,
+    device: str | None = None,
+) -> Posterior:
+    """Infer the latent sites of `model(*data)`.
+
+    A stock model, or an edit of one, gets its fast updates. Any other gets NUTS or SVI.
+
+    Args:
+        model: a NumPyro function. Give it any keywords with `functools.partial`.
+        method: "gibbs" samples, "vb" fits a guide, and "map" finds a mode. The default is that of
+            a stock model's job, and else "gibbs".
+        chains, iterations: as for the job. Sweeps include the warm-up.
+        seed: a whole number; or a pair, whose second tells apart many fits under one seed.
+        keep: the sites whose draws are stored. A plain model keeps all unless some are named.
+        start: values for any of the latent sites.
+        until_converged: sample until R-hat < 1.05 and ESS > 100, or for 32 times as long.
+        device: "cpu", "gpu" or "tpu". The default is JAX's choice.
+
+    Raises:
+        AudioBayesError: for a bad option, data that do not suit the model, or a broken model.
+    """
+    subject, data = _recognised(model, data)
+    custom, recipe = (
+        (subject, subject.recipe) if isinstance(subject, CustomModel) else (None, subject)
+    )
+    seed, stream = seed if isinstance(seed, tuple) and len(seed) == 2 else (seed, 0)
+    methods = {**recipe.methods, **{m: (1, 400) for m in PLAIN_METHODS if m not in recipe.methods}}
+    settings = Settings.checked(methods, method, chains, iterations, seed, until_converged, device)
+    stream, names = (
+        whole_number("seed", stream, 0, 2**31 - 1),
+        [keep] if isinstance(keep, str) else keep,
+    )
+    with settings.on_device():
+        posterior = _solved(
+            posed(recipe, custom, data, settings, stream, tuple(names), start or {})
+        )
+    found = *posterior.chain_means.values(), *posterior.info.traces.values()
+    if all(np.isfinite(each).all() for each in found):
+        return posterior
+    if custom:
+        raise AudioBayesError(
+            f"The fit of {custom.name} broke down. Give its sites less extreme priors."
+        )
+    raise FloatingPointError("The fit broke down. Please report this recording.")
+
+
+def _recognised(model: Any, data: tuple[Any, ...]) -> tuple[Recipe | CustomModel, tuple[Any, ...]]:
+    if isinstance(model, Recipe | CustomModel):
+        return model, data
+    if not callable(model):
+        raise AudioBayesError(f"model cannot be {type(model).__name__}. Give a NumPyro function.")
+    data = tuple(np.asarray(each) if isinstance(each, list) else each for each in data)
+    if known := recipes.find(model) or CustomModel.recognised(model, data):
+        return known, data
+    # As under NumPyro's MCMC, it holds its data, and so may use them in Python and NumPy.
+    return CustomModel(partial(model, *data), getattr(model, "__name__", "The model")), ()
+
+
+def _solved(problem: Problem) -> Posterior:
+    recipe, plan, settings = problem.recipe, problem.plan, problem.settings
+    if not problem.latent:
+        return guides.at_values(recipe, plan, problem.data, start_for(plan.model, problem.data, {}))
+    if settings.method == "gibbs":
+        return by_chains(problem)
+    if settings.method == recipe.closed_form and recipe.scheme.steps and not plan.unserved:
+        return guides.in_closed_form(problem)
+    if all(site.dtype.kind == "f" for site in problem.latent.values()):
+        return guides.by_gradients(problem)
+    warning = "The model has a discrete site that only a sampler can fit, so one was run."
+    settings = replace(settings, iterations=max(settings.iterations, 20))
+    return by_chains(replace(problem, settings=settings, warnings=(*problem.warnings, warning)))

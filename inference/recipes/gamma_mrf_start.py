@@ -1,0 +1,87 @@
+"""Where the fits of `models/gamma_mrf.py` begin: at a first estimate of the noise."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.random import Generator
+from scipy.special import gammaincinv
+
+from audiobayes.inference.scope import Arrays
+from audiobayes.models.bases import local_mean
+from audiobayes.models.gamma_mrf import Beliefs, Spectrogram
+
+#: Half of real Gaussian coefficients have under this share of the mean power.
+MEDIAN_POWER = 0.455
+#: The shares of a bin's frames, and of a frame's bins, that are taken to be pure noise.
+_QUIET_FRAMES, _QUIET_BINS = 0.1, 0.3
+#: The noise's level is a lower envelope over this many frames.
+_ENVELOPE_FRAMES = 9
+
+
+def running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
+    return reduce(sliding_window_view(np.pad(values, width // 2, mode="reflect"), width), axis=-1)
+
+
+def _quantile(rows: np.ndarray, share: float) -> np.ndarray:
+    """Of each row. Sorting is several times faster than `np.quantile`."""
+    return np.sort(np.ascontiguousarray(rows))[:, round(share * (rows.shape[1] - 1))]
+
+
+def _observed(data: Spectrogram) -> np.ndarray:
+    return np.asarray(data.power)[np.asarray(data.live_frames)].compress(data.live_bins, axis=1)
+
+
+def _filled(values: np.ndarray, live: Any) -> np.ndarray:
+    """Spread values of the live entries over all entries."""
+    return np.interp(np.arange(len(live)), np.flatnonzero(live), values).astype(np.float32)
+
+
+def noise_floor(
+    data: Spectrogram, noise: str, shapes: Any, width: int = 9
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's noise, through a median filter of this `width`, and each frame's level.
+
+    The power of pure noise is Gamma(`shapes`) in the live bins. The levels' geometric mean is 1.
+    """
+    power, quiet = _observed(data), np.float32(gammaincinv(shapes, _QUIET_FRAMES) / shapes)
+
+    def floor_of(power: np.ndarray) -> np.ndarray:
+        return running(_quantile(power.T, _QUIET_FRAMES) / quiet, width, np.median) + 1e-30
+
+    floor, level = floor_of(power), np.ones(len(power), np.float32)
+    if noise == "varying":
+        logs = running(np.log(_quantile(power / floor, _QUIET_BINS) + 1e-30), 3, np.mean)
+        logs = running(running(logs, _ENVELOPE_FRAMES, np.min), _ENVELOPE_FRAMES, np.mean)
+        level = np.exp(logs - logs.mean())
+        floor = floor_of(power / level[:, None])
+    return _filled(floor, data.live_bins), _filled(level, data.live_frames)
+
+
+def above(data: Spectrogram, noise: np.ndarray) -> np.ndarray:
+    """What the 3 × 3 mean of the power has above the noise, and at least a tenth of the noise."""
+    return np.maximum(local_mean(np.asarray(data.power)) - noise, noise / 10)
+
+
+def at_floor(noise: str, data: Spectrogram, bands: int, floor: Any, level: np.ndarray) -> Arrays:
+    start = {"v": above(data, level[:, None] * floor)}
+    start |= {"r": np.median(floor)} if noise == "white" else {"log_spectrum": np.log(floor)}
+    return start | ({"log_level": np.tile(np.log(level), (bands, 1))} if noise == "varying" else {})
+
+
+def anchored(noise: str, rng: Generator, data: Spectrogram, beliefs: Beliefs) -> Arrays:
+    return at_floor(noise, data, len(beliefs.bands), *noise_floor(data, noise, data.parts / 2))
+
+
+def white(rng: Generator, data: Spectrogram) -> Arrays:
+    r = np.array(np.median(_observed(data)) / MEDIAN_POWER, np.float32)
+    return {"v": above(data, r), "r": r}
+
+
+def flat(rng: Generator, data: Spectrogram) -> Arrays:
+    start = white(rng, data)
+    return start | {"r": np.full_like(start["v"], start["r"])}
+
+
+def halves(rng: Generator, data: Spectrogram) -> Arrays:
+    return dict.fromkeys("vr", white(rng, data)["v"] / 2)

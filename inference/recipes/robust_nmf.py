@@ -1,0 +1,214 @@
+"""Gibbs and variational updates of the models in `models/robust_nmf.py`.
+
+Both split each count among the K noise terms and the voice. Given that split, every site is
+
+    Gamma(prior shape + the counts that it explains, prior rate + its load),
+
+where a site's load is the derivative along it of the summed Poisson rate. These are the paper's
+equations 11 to 15, and the split is its 16 and 17.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpy.random import Generator
+
+from audiobayes.inference.conditionals.special import digamma, exp_digamma, gammaln
+from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.scope import Arrays, Model, Scope, Values
+from audiobayes.inference.updates import Block, Laws, Sampler, Update
+from audiobayes.inference.variational import Scheme, Step
+from audiobayes.models import robust_nmf as models
+
+
+def _load(site: str, scope: Scope) -> Array:
+    data = scope.data
+    frames, reach = data.live_frames, data.reach * data.live_bins
+    if site == "w":
+        return data.live_bins[:, None] * (scope["h"] * frames[:, None]).sum(2)[:, None]
+    if site == "h":
+        return (data.live_bins @ scope["w"])[:, :, None] * frames[:, None]
+    if site == "g":
+        return (reach @ scope["s"]) * frames
+    return reach.T @ (scope["g"] * frames)
+
+
+def _conditional(site: str, scope: Scope, explained: Values) -> dist.Gamma:
+    prior, shape = scope.prior(site), scope[site].shape
+    if site == "beta":  # β | s ~ Gamma(a + the shape of s, b + s)
+        added = scope.prior("s").concentration, scope["s"]
+    else:
+        added = explained[site], _load(site, scope)
+    both = prior.concentration + added[0], prior.rate + added[1]
+    return dist.Gamma(*(jnp.broadcast_to(each, shape) for each in both), validate_args=False)
+
+
+def _token_cells(scope: Scope) -> tuple[Array, ...]:
+    data = scope.data
+    return jnp.unravel_index(jnp.maximum(data.tokens, 0), data.counts.shape)
+
+
+def _token_sources(scope: Scope) -> Laws:
+    """Which term made each single count. The last one is the voice.
+
+    With about one count in a cell, this is far cheaper than a multinomial for every cell.
+    """
+    m, f, t = _token_cells(scope)
+    noise = scope["w"][m, f] * scope["h"].transpose(0, 2, 1)[m, t]
+    terms = jnp.concatenate([noise, scope["voice"][m, f, t][:, None]], axis=1)
+    law = dist.Categorical(terms / terms.sum(1, keepdims=True), validate_args=False)
+    return {"source": law.mask(scope.data.tokens >= 0)}
+
+
+def _given_tokens(site: str, scope: Scope, auxiliary: Values) -> dist.Gamma:
+    if site == "beta":
+        return _conditional(site, scope, {})
+    (m, f, t), k = _token_cells(scope), auxiliary["source"]
+    is_voice = k == scope["w"].shape[2]
+    counted = (scope.data.tokens >= 0) & (is_voice if site in ("g", "s") else ~is_voice)
+    where = {"w": (m, f, k), "h": (m, k, t), "g": (m, t), "s": (f, t)}[site]
+    explained = jnp.zeros_like(scope[site]).at[where].add(counted, mode="drop")
+    return _conditional(site, scope, {site: explained})
+
+
+def _mean_log(factor: dist.Gamma) -> Array:
+    return digamma(factor.concentration) - jnp.log(factor.rate)
+
+
+def _geometric(scope: Scope, factors: Laws) -> Scope:
+    """The model at the factors' geometric means exp E[log x]."""
+    return scope.with_values({s: exp_digamma(q.concentration) / q.rate for s, q in factors.items()})
+
+
+def _explained(at: Scope) -> Values:
+    """The counts that each site explains: its terms' share of C, that is of the Poisson rate D.
+
+    One microphone at a time, so that the cells stay in the processor's cache.
+    """
+    w, h, g, s = (at[site] for site in "whgs")
+
+    def microphone(voice: Array, own: tuple[Array, ...]) -> tuple[Array, Values]:
+        counts, reach, w, h, g = own
+        ratio = counts / (w @ h + reach[:, None] * g * s + 1e-30)
+        noise = {"w": w * (ratio @ h.T), "h": h * (w.T @ ratio)}
+        return voice + ratio * reach[:, None] * g, noise
+
+    data = at.data
+    voice, noise = lax.scan(microphone, jnp.zeros_like(s), (data.counts, data.reach, w, h, g))
+    # In each frame, the counts that the noise leaves are the voice's.
+    return noise | {"s": s * voice, "g": jnp.maximum(data.counts.sum(1) - noise["h"].sum(1), 0)}
+
+
+def _expected_counts(scope: Scope, factors: Laws) -> Values:
+    return _explained(_geometric(scope, factors))
+
+
+def _slope(site: str, scope: Scope) -> Array:
+    """With the counts split as the state itself expects, a step's factor has the model's slope."""
+    law = _conditional(site, scope, _explained(scope))
+    return (law.concentration - 1) / scope[site] - law.rate
+
+
+def elbo(scope: Scope, factors: Laws) -> Array:
+    """The evidence bound, with Jensen's C log D in place of E[C log rate]."""
+    counts, at = scope.data.counts, _geometric(scope, factors)
+    bound = (counts * jnp.log(at["noise"] + at["voice"] + 1e-30)).sum() - gammaln(counts + 1).sum()
+    bound -= (scope["w"] * _load("w", scope)).sum() + (scope["s"] * _load("s", scope)).sum()
+    for site, factor in factors.items():
+        prior, shape = scope.prior(site), factor.concentration
+        terms = (prior.concentration - 1) * _mean_log(factor) - prior.rate * factor.mean
+        if isinstance(prior, dist.Gamma):
+            random_rate = site == "s" and "beta" in factors
+            log_rate = _mean_log(factors["beta"]) if random_rate else jnp.log(prior.rate)
+            terms += prior.concentration * log_rate - gammaln(jnp.asarray(prior.concentration))
+        entropy = shape - jnp.log(factor.rate) + gammaln(shape) + (1 - shape) * digamma(shape)
+        bound += (terms + entropy).sum()
+    return bound
+
+
+def _voice_share(scope: Scope) -> Array:
+    """The voice's part of all the counts that the model expects."""
+    voice, noise = ((scope[site] * _load(site, scope)).sum() for site in "sw")
+    return voice / (voice + noise)
+
+
+def _traced(scope: Scope) -> Values:
+    """Both ignore the order and the scale of the bases."""
+    cells = scope.data.live_frames.sum() * scope.data.live_bins.sum()
+    likelihood = scope.log_terms()["counts"].sum() / cells
+    return {"voice_share": _voice_share(scope), "cell_log_likelihood": likelihood}
+
+
+def _averaged(scope: Scope) -> Values:
+    return {"voice": scope["voice"], "noise": scope["noise"]}
+
+
+def whole_counts(rng: Generator, data: models.Magnitudes) -> models.Magnitudes:
+    """Unless each count has its token: the counts rounded at random, with their tokens."""
+    counts = np.asarray(data.counts)
+    if (np.asarray(data.tokens) >= 0).sum() == counts.sum(dtype=float) and np.size(data.tokens):
+        return data
+    counts = np.floor(counts + rng.random(counts.shape, np.float32))
+    tokens = np.repeat(np.arange(counts.size, dtype=np.int32), counts.astype(int).ravel())
+    step = counts.size // 2 + 1  # a few lengths, so that few are compiled
+    tokens = np.pad(tokens, (0, step - len(tokens) % step), constant_values=-1)
+    return data._replace(counts=np.float32(counts), tokens=tokens)  # type: ignore[arg-type]
+
+
+def _scattered(rng: Generator, data: models.Magnitudes, bases: int, *means: Any) -> Arrays:
+    """The bases are scattered around the means of w and h. The third is that of s."""
+    microphones, bins, frames = data.counts.shape
+    start = {
+        "w": means[0] * rng.uniform(0.5, 1.5, (microphones, bins, bases)),
+        "h": means[1] * rng.uniform(0.5, 1.5, (microphones, bases, frames)),
+        "s": np.broadcast_to(means[2], (bins, frames)),
+    }
+    if microphones > 1:
+        start["g"] = np.ones((microphones, frames))
+    return {site: mean.astype(np.float32) for site, mean in start.items()}
+
+
+def _paper_start(rng: Generator, data: models.Magnitudes) -> Arrays:
+    """The noise has a mean of 1, and the voice is 0.3 of the counts."""
+    spread, s = models.PAPER_BASES**-0.5, 0.3 * np.asarray(data.counts).mean(0) + 1e-6
+    start = _scattered(rng, data, models.PAPER_BASES, spread, spread, s)
+    return start | {"beta": models.VOICE_SHAPE / start["s"]}
+
+
+def _shaped_start(rng: Generator, data: models.Magnitudes, noise: Any, voice: Any) -> Arrays:
+    bases = models.DEFAULT_BASES
+    return _scattered(rng, data, bases, np.asarray(noise)[:, None] / bases, 1, voice[:, None])
+
+
+def _start_factors(values: Values, data: models.Magnitudes) -> Laws:
+    """Narrow factors with these means."""
+    return {site: dist.Gamma(jnp.full_like(mean, 100), 100 / mean) for site, mean in values.items()}
+
+
+def _recipe(model: Model, start: Callable[..., Arrays], sites: str, iterations: int) -> Recipe:
+    """A sweep or an iteration splits the counts once, and then updates the `sites` in turn."""
+    updates = tuple(Update(site, partial(_given_tokens, site)) for site in sites.split())
+    steps = tuple(Step(s, partial(_conditional, s), partial(_slope, s)) for s in sites.split())
+    return Recipe(
+        Scheme(model, steps, elbo, _voice_share, _expected_counts),
+        Sampler((Block(updates, _token_sources),), traced=_traced, averaged=_averaged),
+        {"vb": (1, iterations), "gibbs": (2, 100)},
+        start,
+        _start_factors,
+        start_iterations=60,
+        warmup_share=0.25,
+        output="voice",
+        for_sampler=whole_counts,
+    )
+
+
+RECIPES = (
+    _recipe(models.shaped, _shaped_start, "w h g s", 60),
+    _recipe(models.published, _paper_start, "beta w h g s", 200),
+    _recipe(models.published_proper, _paper_start, "beta w h g s", 200),
+)

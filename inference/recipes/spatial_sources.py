@@ -1,0 +1,193 @@
+"""Steps to the mode of `models/spatial_sources.py`, and the sources' images there.
+
+The log likelihood is -Σ (power/variance + log variance) over the outputs. Sampling holds the
+spatial matrices at their mode, and gives the source models to NUTS.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from audiobayes.inference.conditionals import multiplicative
+from audiobayes.inference.conditionals.demixing import projected, scatters
+from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.recipes.spatial_sources_start import start
+from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.updates import Laws, Sampler
+from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step, point_objective
+from audiobayes.models.complex_parts import (
+    adjoint,
+    as_complex,
+    as_pairs,
+    decorrelated,
+    demixed,
+    gram,
+    product,
+)
+from audiobayes.models.spatial_sources import spatial_sources
+
+_SPATIAL = ("Q", "root")
+
+
+def _floor(scope: Scope) -> Array:
+    """The model's own: the variance of an output when every source is silent."""
+    return scope.with_values({"spectra": jnp.zeros_like(scope["spectra"])})["variance"][0, 0, 0]
+
+
+def _two_gradients(
+    outputs: Callable[[Any], tuple[Array, Array]], at: Any, live: Array
+) -> tuple[Any, Any]:
+    """Of -Σ power/variance, and of Σ log variance."""
+    (power, variance), back = jax.vjp(outputs, at)
+    up = back((-live / variance, live * power / variance**2))[0]
+    return up, back((jnp.zeros_like(power), live / variance))[0]
+
+
+def _spectra_pulls(scope: Scope) -> Iterator[Array]:
+    """The two gradients along the sources' spectra."""
+    data = scope.data
+    if "root" in scope.sites:
+        covariances = gram(as_complex(scope["root"]))
+        outputs = partial(decorrelated, covariances, x=data.x, floor=_floor(scope))
+        return map(jnp.stack, _two_gradients(outputs, tuple(scope["spectra"]), data.live))
+    g = scope["g"][..., None, None]
+    return (
+        reduce(jnp.add, (g[:, m] * each[:, m] for m in range(g.shape[1])))
+        for each in _variance_pulls(scope)
+    )
+
+
+def _variance_pulls(scope: Scope) -> tuple[Array, Array]:
+    down = scope.data.live / scope["variance"]
+    return scope["power"] * down**2, down
+
+
+def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
+    if site == "g":
+        spectra = scope["spectra"].swapaxes(0, 1)
+        up, down = ((spectra @ each.swapaxes(1, 2)).sum(0) for each in _variance_pulls(scope))
+    else:
+        pulls = (scope.pull_back(site, "spectra", each) for each in _spectra_pulls(scope))
+        up, down = (jnp.maximum(each, 0) for each in pulls)
+    return up, down
+
+
+def _row_costs(scope: Scope) -> Array:
+    """S = Σ_t x xᴴ/variance + the nulls + the prior's precision."""
+    data, size = scope.data, scope["Q"].shape[1]
+    ridge = jnp.eye(size) / (2 * scope.prior("Q").scale ** 2)
+    nulls = as_complex(scope["nulls"]).swapaxes(0, 1)
+    return scatters(data.x, data.live / scope["variance"]) + nulls + ridge
+
+
+def _demixing_factor(scope: Scope, shared: Values) -> Point:
+    costs = _row_costs(scope)
+    # In float32, rounding could leave a cost indefinite.
+    costs += 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
+    return Point(as_pairs(projected(as_complex(scope["Q"]), costs, scope.data.live.sum())))
+
+
+def _demixing_slope(scope: Scope) -> Array:
+    q = as_complex(scope["Q"])
+    pull = (q[..., None] * _row_costs(scope)).sum(2)
+    return 2 * as_pairs(scope.data.live.sum() * adjoint(jnp.linalg.inv(q)) - pull)
+
+
+def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
+    """R, and the A and B for which the log density has the gradient R⁻¹ B R⁻¹ - A along R.
+
+    A = Σ_t λ Σ⁻¹ + 2 M R⁻¹ and B = R (Σ_t λ w wᴴ) R + M Ψ, with w = Σ⁻¹ x.
+    """
+    data, root = scope.data, as_complex(scope["root"])
+    covariance, size = gram(root), root.shape[-1]
+
+    def outputs(pairs: Array) -> tuple[Array, Array]:
+        hermitian = (as_complex(pairs) + adjoint(as_complex(pairs))) / 2
+        return decorrelated(hermitian, scope["spectra"], data.x, _floor(scope))
+
+    up, down = map(as_complex, _two_gradients(outputs, as_pairs(covariance), data.live))
+    grown = product(covariance, up, covariance) + size * as_complex(data.expected)
+    return covariance, down + 2 * size * jnp.linalg.inv(covariance), grown
+
+
+def _covariance_factor(scope: Scope, shared: Values) -> Point:
+    """The new R solves R A R = B. With A = L Lᴴ, it is L⁻ᴴ (Lᴴ B L)^½ L⁻¹."""
+    _, shrinking, growing = _covariance_terms(scope)
+    lower = jnp.linalg.cholesky(shrinking)
+    values, vectors = jnp.linalg.eigh(product(adjoint(lower), growing, lower))
+    half = vectors * jnp.maximum(values, 1e-7 * values[..., -1:])[..., None, :] ** 0.25
+    new = as_pairs(jnp.linalg.solve(adjoint(lower), half))
+    return Point(jnp.where(jnp.isfinite(new).all((2, 3, 4), keepdims=True), new, scope["root"]))
+
+
+def _covariance_slope(scope: Scope) -> Array:
+    covariance, shrinking, growing = _covariance_terms(scope)
+    inverse = jnp.linalg.inv(covariance)
+    return 2 * as_pairs((inverse @ growing @ inverse - shrinking) @ as_complex(scope["root"]))
+
+
+def _images(scope: Scope) -> Array:
+    """(sources, bins, 2, microphones, frames): each source's posterior mean, still whitened."""
+    x, spectra = scope.data.x, scope["spectra"][:, :, None, None]
+    if "Q" in scope.sites:
+        outputs = demixed(scope["Q"], x) / scope["variance"][:, None]
+        mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
+        return spectra * jnp.stack([demixed(mixing * g[:, None], outputs) for g in scope["g"]])
+    covariances = gram(as_complex(scope["root"]))
+
+    def half_energy(x: Array) -> Array:
+        return jnp.divide(*decorrelated(covariances, scope["spectra"], x, _floor(scope))).sum() / 2
+
+    whitened = jax.grad(half_energy)(x)  # Σ⁻¹ x
+    return spectra * jnp.stack([demixed(each, whitened) for each in as_pairs(covariances)])
+
+
+def _shares(scope: Scope) -> Array:
+    energies = (_images(scope) ** 2 * scope.data.live).sum((1, 2, 3, 4))
+    return energies / energies.sum()
+
+
+def _traced(scope: Scope) -> Values:
+    """The sources are tied to directions, so their order is no arbitrary label."""
+    cells = scope.data.live.sum() * scope["power"][..., 0].size
+    return {
+        "source_shares": _shares(scope),
+        "cell_log_likelihood": scope.log_terms()["power"].sum() / cells,
+    }
+
+
+def _first_share(scope: Scope) -> Array:
+    """The first source's mean part of the modelled power. It costs far less than the images."""
+    spectra = scope["spectra"] / (scope["spectra"] * scope.data.live).mean(2, keepdims=True)
+    return (spectra[0] / spectra.sum(0)).mean(0) @ scope.data.live / scope.data.live.sum()
+
+
+def _points(values: Values, data: Any) -> Laws:
+    return {
+        s: (Point if s in _SPATIAL else PositivePoint)(jnp.asarray(v)) for s, v in values.items()
+    }
+
+
+#: A model has either "root", or "g" and "Q".
+_STEPS = (
+    Step("root", _covariance_factor, _covariance_slope),
+    *(multiplicative.step(site, _pulls) for site in "bhg"),
+    Step("Q", _demixing_factor, _demixing_slope),
+)
+RECIPES = (
+    Recipe(
+        Scheme(spatial_sources, _STEPS, point_objective, _first_share),
+        Sampler((), traced=_traced, averaged=lambda at: {"images": _images(at)}, held=_SPATIAL),
+        {"map": (1, 20), "gibbs": (2, 60)},
+        start,
+        _points,
+        start_iterations=20,
+        warmup_share=0.4,
+        closed_form="map",
+        output="images",
+    ),
+)

@@ -1,0 +1,200 @@
+"""The command, from files to files."""
+
+import errno
+import json
+import os
+import re
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from scipy import signal
+
+from audiobayes import denoise
+from audiobayes.cli import run_command
+from audiobayes.io import outputs
+from audiobayes.io.recording import from_array
+from audiobayes.samples import RATE, snr_db
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, noisy):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("in.wav", noisy, RATE)
+
+
+def read(path):
+    return soundfile.read(path)[0]
+
+
+def tree():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def test_the_demo_gains_and_only_its_first_run_compiles():
+    def demo():
+        command = [sys.executable, "-m", "audiobayes", "demo"]
+        fresh = os.environ | {"XDG_CACHE_HOME": str(Path("cache").resolve())}
+        return subprocess.run(command, env=fresh, capture_output=True, text=True, check=True)
+
+    first, cached = demo(), tree()
+    assert "Compiling" in first.stderr
+    assert "%" not in first.stderr  # no progress bar without a terminal
+    assert float(re.search(r"gain of (.+) dB", first.stdout)[1]) > 6
+    assert str(Path("audiobayes_demo", "clean.wav")) in first.stdout
+    assert demo().stdout == first.stdout
+    assert set(tree()) == set(cached)
+    for trace in Path("cache").rglob("traces/*"):
+        trace.write_bytes(cached[trace][:-99])
+    assert demo().stdout == first.stdout
+
+
+def test_the_files_match_python(capsys):
+    assert run_command(["denoise", "in.wav", "--speech", "--max-reduction", "12"]) == 0
+    assert sorted(os.listdir("in_denoise")) == ["clean.wav", "noise.wav", "summary.json"]
+    expected = denoise(read("in.wav"), RATE, speech=True, max_reduction=12)
+    np.testing.assert_allclose(read("in_denoise/clean.wav"), expected.clean, atol=2.0**-15)
+    summary = json.loads(Path("in_denoise/summary.json").read_text())
+    assert summary["settings"] == expected.summary["settings"]
+    assert {"format_version", "seed", "versions", "plan", "warnings", "timings"} < set(summary)
+    printed = capsys.readouterr().out
+    assert f"Estimated input SNR: {summary['findings']['input_snr_db']}" in printed
+    assert "in_denoise" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype", "written"),
+    [("a.wav", depth, depth) for depth in ("PCM_U8", "PCM_16", "PCM_32", "FLOAT", "DOUBLE")]
+    + [
+        ("é 音.flac", "PCM_24", "PCM_24"),
+        ("a.wav", "ULAW", "PCM_16"),
+        ("a.ogg", "VORBIS", "FLOAT"),
+    ],
+)
+def test_rate_length_depth_and_channels_are_kept_and_the_stems_add_up(
+    noisy, name, subtype, written
+):
+    soundfile.write(name, np.stack([noisy, -noisy / 2]).T[:-1], RATE, subtype)
+    assert run_command(["denoise", name, "-o", "out"]) == 0
+    for stem in "clean", "noise":
+        info = soundfile.info(f"out/{stem}.wav")
+        assert (info.samplerate, info.frames, info.channels) == (RATE, len(noisy) - 1, 2)
+        assert info.subtype == written
+    assert read("out/noise.wav").std() > 0.3 * read(name).std()
+    total = read("out/clean.wav") + read("out/noise.wav")
+    np.testing.assert_allclose(total, read(name), rtol=0, atol=0 if "PCM" in written else 1e-7)
+
+
+def test_no_reduction_returns_the_input():
+    assert run_command(["denoise", "in.wav", "-o", "out", "--max-reduction", "0"]) == 0
+    np.testing.assert_array_equal(read("out/clean.wav"), read("in.wav"))
+
+
+def test_a_stem_past_full_scale_turns_float_without_losing_its_start():
+    mix = np.full((1, 8), 0.75)
+    loud = np.array([[0.5] * 6 + [1.25] * 2])
+    like = replace(from_array(mix, RATE), subtype="PCM_16")
+    pieces = [{"a": loud[:, at], "b": (mix - loud)[:, at]} for at in (slice(4), slice(4, 8))]
+    (warning,) = outputs.write_stems(Path(), like, pieces)
+    assert "a.wav passes full scale" in warning
+    assert [soundfile.info(name).subtype for name in ("a.wav", "b.wav")] == ["FLOAT", "PCM_16"]
+    np.testing.assert_array_equal(read("a.wav"), loud[0])
+    assert sorted(os.listdir()) == ["a.wav", "b.wav", "in.wav"]
+
+
+def test_a_noise_clip_may_have_another_rate(voice, hiss):
+    soundfile.write("clip.wav", signal.resample_poly(hiss[:RATE], 3, 1), 3 * RATE)
+    assert run_command(["denoise", "in.wav", "-o", "out", "--noise-clip", "clip.wav"]) == 0
+    assert snr_db(voice, read("out/clean.wav")) > 3 + 7
+
+
+def test_a_file_cut_short_gives_its_start_and_a_warning(noisy, capsys):
+    soundfile.write("cut.flac", noisy, RATE)
+    Path("cut.flac").write_bytes(Path("cut.flac").read_bytes()[:-9000])
+    assert run_command(["denoise", "cut.flac", "-o", "out"]) == 0
+    assert "cut short" in capsys.readouterr().out
+    assert len(noisy) / 2 < len(read("out/clean.wav")) < len(noisy)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("missing.wav", "does not exist"),
+        ("text.wav", "Cannot read"),
+        ("nothing.wav", "empty"),
+        ("header.wav", "empty"),
+        ("nan.wav", "NaN or infinity, first at 3.000 s"),
+        ("in.wav --noise-clip missing.wav", "does not exist"),
+        ("in.wav --noise-span 3:99", "span"),
+        ("in.wav --noise loud", "white, stationary"),
+        ("in.wav --seed x", "--seed"),
+        ("in.wav --nonsense", "--nonsense"),
+        ("in.wav -o in.wav", "not a folder"),
+        ("in.wav -o in.wav/below", "not a folder"),
+        ("noise.wav -o .", "overwritten"),
+        ("in.wav --noise-clip noise.wav -o .", "overwritten"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(noisy, capsys, arguments, words):
+    Path("text.wav").write_text("This is no audio at all.")
+    Path("nothing.wav").touch()
+    soundfile.write("header.wav", np.zeros(0), RATE)
+    soundfile.write("noise.wav", noisy, RATE)
+    soundfile.write("nan.wav", np.r_[noisy[: 3 * RATE], np.nan], RATE, "FLOAT")
+    before = tree()
+    assert run_command(["denoise", "-o", "new/out", *arguments.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+    assert tree() == before
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_run_that_fails_late_keeps_the_earlier_outputs(monkeypatch, capsys, failure):
+    assert run_command(["denoise", "in.wav", "-o", "out"]) == 0
+    before = tree()
+
+    def fail(*args):
+        raise failure
+
+    monkeypatch.setattr(Path, "write_text", fail)
+    arguments = ["denoise", "in.wav", "-o", "out", "--max-reduction", "3"]
+    if isinstance(failure, OSError):
+        assert run_command(arguments) == 2
+        assert "No space left" in capsys.readouterr().err
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            run_command(arguments)
+    assert tree() == before
+
+
+def test_a_folder_is_mirrored_past_a_bad_file(noisy, capsys):
+    Path("all/deep").mkdir(parents=True)
+    Path("all/bad.wav").write_text("This is no audio at all.")
+    for name in "a.wav", "a.flac", "deep/b.wav":
+        soundfile.write(f"all/{name}", noisy, RATE)
+    for _ in range(2):  # the second run must not take the first one's outputs for inputs
+        assert run_command(["denoise", "all", "-o", "all/out"]) == 2
+        assert "1 of 4 inputs failed" in capsys.readouterr().err
+    made = {
+        path.parent.relative_to("all/out").as_posix() for path in Path("all").rglob("clean.wav")
+    }
+    assert made == {"a.wav", "a.flac", "deep/b"}
+
+
+def test_memory_does_not_grow_with_duration(noisy):
+    def peak(repeats):
+        soundfile.write("long.wav", np.tile(noisy, repeats), RATE)
+        tracemalloc.start()
+        assert run_command(["denoise", "long.wav", "-o", "out"]) == 0
+        highest = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return highest
+
+    soundfile.write("long.wav", np.tile(noisy, 4), RATE)
+    assert run_command(["denoise", "long.wav", "-o", "out"]) == 0  # compiles the largest chunk
+    assert peak(45) < 1.3 * peak(11)

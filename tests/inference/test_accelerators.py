@@ -1,0 +1,58 @@
+"""Every job's kernels lower for CUDA and TPU. That is all that can be shown without one."""
+
+import re
+
+import jax
+import pytest
+
+from audiobayes.experiments.checks import small_models as small
+from audiobayes.inference import recipes, variates, variational
+from audiobayes.inference.kernel import advance, begin
+from audiobayes.inference.plan import make_plan, site_shapes
+from audiobayes.jobs.separate.first_pass import first_pass
+from audiobayes.models.gamma_mrf import anchored_varying
+from audiobayes.models.group_sparse_nmf import scale_mixture
+from audiobayes.models.harmonic_peaks import harmonic_peaks
+from audiobayes.models.harmonic_sbl import clustered
+from audiobayes.models.ringing_drums import ringing_drums
+from audiobayes.models.robust_nmf import shaped
+from audiobayes.models.spatial_nmf import proper
+from audiobayes.models.spatial_sources import spatial_sources
+
+KERNELS = {
+    "denoise": (anchored_varying, lambda: small.gamma_field().args),
+    "hpss": (ringing_drums, lambda: small.drums().args),
+    "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
+    "enhance": (shaped, lambda: small.robust().args),
+    "separate": (spatial_sources, lambda: small.array_spectra(2)),
+    "separate, full rank": (spatial_sources, lambda: small.array_spectra(3)),
+    "separate, paper": (proper, lambda: small.spatial().args),
+    "pitch": (harmonic_peaks, small.peaks),
+    "pitch, paper": (clustered, lambda: small.harmonic().args),
+}
+
+
+def assert_lowers(function, *args):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"[<x](f64|complex<f64>)>", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_fit_and_the_sampler_lower_in_32_bits_at_full_precision(name):
+    recipe, args = recipes.of(KERNELS[name][0]), KERNELS[name][1]()
+    plan = make_plan(recipe.model, recipe.sampler, args, check=False)
+
+    def both(args, values):
+        fit = variational.solve(recipe.scheme, args, recipe.start_factors(values, args[0]), 2)
+        chains = {site: value[None] for site, value in values.items()}
+        state, traces = advance(
+            plan, 2, (), args, begin(plan, variates.fast_key(0), args, chains, 1)
+        )
+        return fit.centres, state.mean, traces
+
+    assert_lowers(both, args, site_shapes(plan.model, args)[0])
+
+
+def test_the_start_of_separate_lowers_too():
+    assert_lowers(first_pass, 0, *small.array_spectra(2))

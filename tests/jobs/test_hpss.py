@@ -1,0 +1,70 @@
+"""`hpss` on sounds whose parts are known."""
+
+import numpy as np
+import pytest
+from helpers import methods_of, tone
+
+from audiobayes import AudioBayesError, hpss, samples
+from audiobayes.jobs.hpss import default, tuning
+from audiobayes.samples import RATE, snr_db
+
+LENGTH = 5 * RATE
+GUITAR = samples.load("guitar")[:LENGTH]
+DRUMS = samples.at_snr(samples.load("drums"), GUITAR, 0)
+
+
+@pytest.mark.parametrize("hertz", [110, 440, 3000])
+def test_a_tone_parts_from_clicks(hertz):
+    held = tone(hertz, 5, harmonics=(1,))
+    clicks = samples.at_snr(np.arange(LENGTH) % 7000 == 3000, held, 0)
+    result = hpss(held + clicks, RATE)
+    assert snr_db(held, result.harmonic) > 18
+    assert snr_db(clicks, result.percussive) > 18
+    assert snr_db(clicks, hpss(clicks, RATE).percussive) > 12
+
+
+def test_a_guitar_parts_from_drums_whatever_the_seed_and_either_alone_stays_whole():
+    result = hpss(GUITAR + DRUMS, RATE)
+    assert snr_db(GUITAR, result.harmonic) > 9
+    assert result.summary["findings"]["percussive_share"] == pytest.approx(0.5, abs=0.1)
+    np.testing.assert_array_equal(hpss(GUITAR + DRUMS, RATE, seed=1).harmonic, result.harmonic)
+    assert snr_db(GUITAR, hpss(GUITAR, RATE).harmonic) > 11
+    assert snr_db(DRUMS, hpss(DRUMS, RATE).percussive) > 11
+
+
+def test_a_song_of_several_chunks_has_no_seam_and_carries_its_drums(monkeypatch):
+    guitar, drums = (np.resize(samples.load(name), 16 * RATE) for name in ("guitar", "drums"))
+    drums = samples.at_snr(drums, guitar, 0)
+    monkeypatch.setattr(tuning, "CHUNK_SEGMENTS", (2,))
+    begin, carried = default.start, []
+
+    def start(rng, data, ring):
+        carried.append(ring is not None)
+        return begin(rng, data, ring)
+
+    monkeypatch.setattr(default, "start", start)
+    error = hpss(guitar + drums, RATE).harmonic - guitar
+    assert carried[:3] == [False, True, True]
+    assert (error.reshape(16, -1).std(1) < 0.55 * guitar.std()).all()
+    assert np.abs(np.diff(error)).max() < np.abs(np.diff(drums)).max()
+
+
+@pytest.mark.parametrize(
+    ("options", "plan"),
+    [
+        ({"preset": "paper", "iterations": 100}, {"A_r": "MH", "S_h": "Gibbs", "gamma_r": "MH"}),
+        ({"preset": "paper", "prior": "laplace", "method": "vb", "iterations": 40}, {"A_r": "SVI"}),
+        ({"method": "gibbs", "iterations": 20}, {"hits": "NUTS"}),
+    ],
+)
+def test_the_other_presets_and_methods_part_a_melody_from_drums(options, plan):
+    melody = np.concatenate([tone(hertz) for hertz in (220, 330, 262, 392, 294)])
+    result = hpss(melody + samples.at_snr(DRUMS, melody, 0), RATE, **options)
+    assert snr_db(melody, result.harmonic) > 8  # half the mix gets 3
+    assert plan.items() <= methods_of(result).items()
+    assert ("gamma_r" in methods_of(result)) == ("gamma_r" in plan)
+
+
+def test_the_prior_belongs_to_the_paper():
+    with pytest.raises(AudioBayesError, match="preset paper"):
+        hpss(GUITAR, RATE, prior="laplace")
