@@ -3,19 +3,18 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 
+from audiobayes import kept
 from audiobayes.dsp.chunks import Stems
-from audiobayes.inference.diagnostics import to_arviz
 from audiobayes.io.recording import from_array
 from audiobayes.jobs.base import Job
 from audiobayes.jobs.options import Options
 from audiobayes.model_files import ModelSource
-from audiobayes.pipeline import Run
-from audiobayes.summary import stack_traces
+from audiobayes.pipeline import Run, draw_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,9 +36,13 @@ class Shared(TypedDict, total=False):
     until_converged: bool
     device: str | None
     quiet: bool
+    draws: int
+    keep: str | Sequence[str]
+    postprocess: bool
 
 
 _DEFAULTS = {"preset": "default", "seed": 0, "until_converged": False, "quiet": False}
+_DEFAULTS |= {"draws": 0, "keep": (), "postprocess": True}
 
 
 def job_function(function: _Function) -> _Function:
@@ -61,15 +64,18 @@ class Result:
     summary: dict[str, Any] = field(repr=False)
     #: The model's latent sites in the last chunk: the fit's centre, or a chain's last state.
     sites: dict[str, np.ndarray] = field(repr=False, default_factory=dict)
-    _traces: dict[str, np.ndarray] = field(repr=False)
+    #: For each output, as many plausible versions as `draws` asked for, along a first axis.
+    draws: dict[str, Any] = field(repr=False, default_factory=dict)
+    _traces: Callable[[], Any] = field(repr=False)
 
     @cached_property
     def posterior(self) -> Any:
         """The traced quantities for ArviZ, as (chain, draw, chunk); None if nothing was fitted.
 
-        A variational fit has a single draw, its centre.
+        A variational fit has a single draw, its centre. With `keep`, it has real draws, of those
+        sites too, and the groups for LOO and for predictive checks.
         """
-        return to_arviz(self._traces) if self._traces else None
+        return self._traces()
 
     def __getitem__(self, name: str) -> Any:
         """An output by its name, as a stem is named in a loop."""
@@ -79,10 +85,24 @@ class Result:
 def result_of(run: Run, pieces: Sequence[Stems], flat: bool) -> Any:
     """Whole stems are `flat` for one-dimensional input, and float32 only for float32 input."""
     dtype = np.float32 if run.recording.subtype == "FLOAT" else np.float64
-    stems = {name: np.concatenate([p[name] for p in pieces], 1, dtype=dtype) for name in pieces[0]}
+
+    def whole(name: str) -> np.ndarray:
+        if len(pieces) == 1 and "/" in name:  # a draw is copied anyway, when they are stacked
+            return pieces[0][name].astype(dtype, copy=False)
+        return np.concatenate([piece[name] for piece in pieces], 1, dtype=dtype)
+
+    stems = {name: whole(name) for name in pieces[0]}
     stems = {name: stem[0] if flat else stem for name, stem in stems.items()}
-    shared = {"summary": run.summary(), "sites": run.sites, "_traces": stack_traces(run.fits)}
-    return run.job.result(stems, run.findings, **shared)
+    job, posterior = run.job, partial(kept.to_arviz, run.fits, run.kept)
+    shared = {"summary": run.summary(), "sites": run.sites, "_traces": posterior}
+    names = [name for name in stems if "/" not in name]
+    versions = [
+        job.result({name: stems[draw_name(name, n)] for name in names}, findings, **shared)
+        for n, findings in enumerate(run.versions or [run.findings] * run.options.draws)
+    ]
+    gather: Any = list if run.versions else np.stack
+    draws = {name: gather([each[name] for each in versions]) for name in job.drawn if versions}
+    return job.result({name: stems[name] for name in names}, run.findings, draws=draws, **shared)
 
 
 def configured(job: Job, given: dict[str, Any]) -> Options:

@@ -1,5 +1,5 @@
-"""The engine defines these, since it refuses bad input too and may import nothing from here."""
+"""The lowest layer defines these, since it refuses bad input too."""
 
-from audiobayes.inference.errors import AudioBayesError, one_line, require_choice, whole_number
+from audiobayes.models.errors import AudioBayesError, one_line, require_choice, whole_number
 
 __all__ = ["AudioBayesError", "one_line", "require_choice", "whole_number"]

@@ -67,17 +67,22 @@ def _fields(lines: list[str], node: ast.ClassDef) -> list[str]:
 def source_of(model: Model, usage: str) -> str:
     """The function as `model`, with the helpers and constants of its module that it needs."""
     module = import_module(model.__module__)
-    lines = inspect.getsource(module).splitlines()
+    source = inspect.getsource(module)
+    if blocks := re.search(r"^from (audiobayes.models.sources) import .*$", source, re.MULTILINE):
+        # The priors of the sources that it is built from are there to be edited too.
+        source = inspect.getsource(import_module(blocks[1])) + source.replace(blocks[0], "")
+    lines = source.splitlines()
     body = ast.parse("\n".join(lines)).body
     needed, kept = {model.__name__}, list[ast.stmt]()
     for node in reversed(body):  # whatever a definition uses stands above it
         if _defined_by(node) & needed:
             needed |= _names_in(node)
             kept.insert(0, node)
-    imports = []
+    imports, lacking = [], set(needed)
     for node in body:
         if isinstance(node, ast.Import | ast.ImportFrom):
-            node.names = [name for name in node.names if (name.asname or name.name) in needed]
+            node.names = [name for name in node.names if (name.asname or name.name) in lacking]
+            lacking -= {name.asname or name.name for name in node.names}
             imports += [ast.unparse(node)] if node.names else []
     classes = [node for node in body if isinstance(node, ast.ClassDef) and node.name in needed]
     if classes:

@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Generator
-from dataclasses import asdict
+from collections.abc import Generator, Iterable
+from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,27 @@ from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.fitting import Posterior, fit
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
-from audiobayes.jobs.base import Analysis, Job, Preset
+from audiobayes.jobs import draws
+from audiobayes.jobs.base import Analysis, Job, Preset, Rendered
 from audiobayes.jobs.options import Options
+from audiobayes.kept import Kept
 from audiobayes.summary import build_summary
 
 _BAR = "{percentage:3.0f}% |{bar}| {remaining} left"
+
+
+def draw_name(name: str, number: int) -> str:
+    """Of a stem or a file, in the draw that is counted from 0."""
+    stem, dot, suffix = name.partition(".")
+    return f"draws/{stem}_{number + 1:03d}{dot}{suffix}"
+
+
+def with_draws(stems: Stems, deviations: Stems) -> Stems:
+    """The deviations become the draws, in place."""
+    means = {draw_name(name, 0)[:-3]: stem for name, stem in stems.items()}
+    for name, each in deviations.items():
+        each += means[name[:-3]]
+    return stems | deviations
 
 
 class Run:
@@ -35,45 +51,81 @@ class Run:
         self.fits, self.residuals = list[FitInfo](), list[np.ndarray]()
         #: The latent sites in the latest one.
         self.sites: Arrays = {}
+        self.kept = list[Kept]()
+        #: For the draws of a job with no stems, the findings of each; and what all are drawn from.
+        count = options.draws if job.drawn_tables else 0
+        self.versions = [job.findings(recording, self.preset) for _ in range(count)]
+        self.origin = "Nothing was fitted, so the draws are all alike."
 
     def stems(self, quiet: bool) -> Generator[Stems, None, None]:
-        """Consecutive pieces of the audio outputs, with a bar if stderr is a terminal."""
-        preset, recording, tails = self.preset, self.recording, Stems()
-        carry, hop = preset.carry, preset.chunking.hop
+        """Consecutive pieces of the audio outputs and their draws, with a bar on a terminal."""
+        preset, recording, tails, loose = self.preset, self.recording, Stems(), Stems()
+        carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
         shown = {"disable": quiet or None, "leave": False, "file": sys.stderr, "bar_format": _BAR}
         with self.options.settings.on_device(), tqdm(total=recording.samples, **shown) as bar:
             for chunk in preset.chunking.chunks(recording.stream(), recording.samples):
                 bar.update(chunk.first_own_frame * hop - bar.n)
-                stems, carry = self.step(carry, chunk)
-                final, tails = preset.chunking.joined(tails, stems, chunk.last)
-                yield final
+                analysis = self.analyse(carry, chunk)
+                posterior = self.fitted(chunk, analysis)
+                stems, deviations, carry = self.render(carry, chunk, analysis, posterior)
+                stems, tails = joined(tails, stems, chunk.last)
+                deviations, loose = joined(loose, deviations, chunk.last, independent=True)
+                yield with_draws(stems, deviations)
 
-    def step(self, carry: Any, chunk: Chunk) -> tuple[Stems, Any]:
-        """The chunk's stems, and the next chunk's carry."""
-        analysis, posterior = self.preset.analyse(carry, chunk), None
-        if analysis.data:
-            model = self.options.custom or self.preset.model_for(self.options)
-            keywords = asdict(self.options.settings)
-            keywords["seed"] = keywords["seed"], chunk.index
-            posterior = fit(model, *analysis.data, start=analysis.start, **keywords)
-        return self.render(carry, chunk, analysis, posterior)
+    def analyse(self, carry: Any, chunk: Chunk) -> Analysis:
+        """The data are told their frames' spacing, for the posterior's coordinates."""
+        analysis = self.preset.analyse(carry, chunk)
+        if not (analysis.data and hasattr(first := analysis.data[0], "hop_seconds")):
+            return analysis
+        change: Any = replace if is_dataclass(first) else type(first)._replace
+        first = change(first, hop_seconds=self.preset.chunking.hop / self.recording.rate)
+        return analysis._replace(data=(first, *analysis.data[1:]))
+
+    def fitted(self, chunk: Chunk, analysis: Analysis) -> Posterior | None:
+        if not analysis.data:
+            return None
+        model = self.options.custom or self.preset.model_for(self.options)
+        keywords = asdict(self.options.settings)
+        keywords["seed"] = keywords["seed"], chunk.index
+        return fit(model, *analysis.data, start=analysis.start, keep=self.options.keep, **keywords)
 
     def render(
         self, carry: Any, chunk: Chunk, analysis: Analysis, posterior: Posterior | None
-    ) -> tuple[Stems, Any]:
-        stems, carry, facts = self.preset.render(carry, chunk, analysis.view, posterior)
-        if not all(np.isfinite(stem).all() for stem in stems.values()):
+    ) -> tuple[Stems, Stems, Any]:
+        """The chunk's stems, how their draws deviate from them, and the next chunk's carry."""
+        rendered = self.preset.render(carry, chunk, analysis.view, posterior)
+        deviations = self._deviations(chunk, rendered, posterior) if self.options.draws else {}
+        if not all(np.isfinite(stem).all() for stem in (rendered.stems | deviations).values()):
             raise FloatingPointError("The fit broke down. Please report this recording.")
-        self.findings.add(chunk, facts)
+        self.findings.add(chunk, rendered.facts)
         if posterior:
             self.fits.append(posterior.info)
             self.sites = posterior.state
+            if self.options.keep:
+                self.kept.append(Kept.of(posterior, chunk, self.preset.chunking.hop))
             if self.options.report and (quantiles := posterior.residual_quantiles()) is not None:
                 self.residuals.append(quantiles)
-        return stems, carry
+        return rendered.stems, deviations, rendered.carry
+
+    def _deviations(self, chunk: Chunk, rendered: Rendered, posterior: Posterior | None) -> Stems:
+        count, (stems, _, facts, vary) = self.options.draws, rendered
+        varied: Iterable[Any] = (
+            {n: 0.0 * x for n, x in stems.items()} or facts for _ in range(count)
+        )
+        if posterior and vary:
+            rng, self.origin = self.preset.rng(chunk).spawn(1)[0], draws.origin(posterior)
+            states = draws.states(posterior, self.preset.drawn, count, rng, self.preset.one_chain)
+            varied = (vary(each, rng) for each in states)
+        found: Stems = {}
+        for number, each in enumerate(varied):
+            if self.versions:
+                self.versions[number].add(chunk, each)
+            found |= {draw_name(name, number): each[name] for name in stems}
+        return found
 
     def summary(self) -> dict[str, Any]:
         found, settings = self.findings, self.options.as_dict()
         warnings = filter(None, ["" if self.fits else found.nothing_fitted, *found.warnings()])
         parts = self.recording, settings, found.as_dict(), self.fits, warnings
-        return build_summary(self.job.name, *parts, time.perf_counter() - self.started)
+        summary = build_summary(self.job.name, *parts, time.perf_counter() - self.started)
+        return summary | ({"draws": self.origin} if self.options.draws else {})

@@ -17,7 +17,7 @@ from audiobayes.inference.fitting import Posterior, guides, problem
 from audiobayes.inference.plan import Plan
 from audiobayes.inference.scope import Model
 from audiobayes.io.recording import from_array
-from audiobayes.pipeline import Run
+from audiobayes.pipeline import Run, with_draws
 
 
 class Prepared:
@@ -33,7 +33,7 @@ class Prepared:
         recording, preset, custom = run.recording, run.preset, run.options.custom
         (audio,) = recording.read([(0, recording.samples)])
         self._run, self._flat, self._chunk = run, flat, Chunk.whole(audio)
-        self._analysis = preset.analyse(preset.carry, self._chunk)
+        self._analysis = run.analyse(preset.carry, self._chunk)
         if not self._analysis.data:
             raise AudioBayesError(
                 f"{run.job.name} finds nothing to fit: the audio is silent or too short"
@@ -59,12 +59,14 @@ class Prepared:
         run = Run(own.job, own.options, own.recording, own.preset)
         with own.options.settings.on_device():
             posterior = sites if isinstance(sites, Posterior) else self._at(sites)
-            if posterior.recipe.sampler is not self._recipe.sampler or _shapes(
+            if posterior.recipe.likelihood != self._recipe.likelihood or _shapes(
                 posterior.data
             ) != _shapes(self.data):
                 raise AudioBayesError("That posterior is of another model or clip. Fit `data`.")
-            stems, _ = run.render(own.preset.carry, self._chunk, self._analysis, posterior)
-        return result_of(run, [stems], self._flat)
+            stems, deviations, _ = run.render(
+                own.preset.carry, self._chunk, self._analysis, posterior
+            )
+        return result_of(run, [with_draws(stems, deviations)], self._flat)
 
     def _at(self, sites: Mapping[str, Any]) -> Posterior:
         recipe, custom = self._recipe, self._run.options.custom
@@ -81,7 +83,9 @@ class Prepared:
             if k.dtype.kind != "f"
         }
         plan = Plan(custom.model if custom else recipe.model, recipe.sampler, ())
-        posterior = guides.at_values(recipe, plan, self.data, values | whole)
+        posterior = guides.at_values(
+            plan, values | whole, recipe=recipe, data=self.data, axes=kinds.axes
+        )
         if any((values[site] != each).any() for site, each in whole.items()):
             posterior.chain_means.update(
                 {n: np.asarray(sites[n])[None] for n in posterior.chain_means if n in sites}

@@ -10,6 +10,7 @@ import numpy as np
 
 import audiobayes
 from audiobayes.inference.diagnostics import FitInfo, diagnose
+from audiobayes.inference.plan import PlanLine
 from audiobayes.io.recording import Recording
 
 FORMAT_VERSION = 1
@@ -24,6 +25,12 @@ def stack_traces(fits: Sequence[FitInfo]) -> dict[str, np.ndarray]:
         thinned = [run[:, np.arange(draws) * run.shape[1] // draws] for run in runs]
         stacked[name] = np.stack(thinned, axis=2)
     return stacked
+
+
+def plan_of(fits: Sequence[FitInfo]) -> Sequence[PlanLine]:
+    """An edit may act only in some chunks, so this is the plan that leans most on gradients."""
+    plans = (each.plan for each in fits)
+    return max(plans, key=lambda lines: sum(x.method in ("SVI", "NUTS") for x in lines), default=())
 
 
 @cache
@@ -52,7 +59,7 @@ def build_summary(
         "seed": settings["seed"],
         "versions": dict(_versions()),
         "findings": findings,
-        "plan": [line._asdict() for line in fits[0].plan] if fits else [],
+        "plan": [line._asdict() for line in plan_of(fits)],
         "diagnostics": diagnose(fits),
         "warnings": [*recording.warnings, *warnings, *dict.fromkeys(fit_warnings)],
         "timings": {"total_seconds": round(seconds, 3)},

@@ -53,7 +53,7 @@ def update_errors(
                 errors[place] = jnp.abs(claimed - joint) / (1 + jnp.abs(joint))
         return errors
 
-    return _worst(model, compare, args, values, seed)
+    return _worst(model, compare, blocks, args, values, seed)
 
 
 def conditional_errors(
@@ -82,7 +82,7 @@ def slope_errors(
             for site, slope in true.items()
         }
 
-    return _worst(model, compare, args, values, seed)
+    return _worst(model, compare, steps, args, values, seed)
 
 
 class _Widened(Messenger):
@@ -95,18 +95,22 @@ class _Widened(Messenger):
 
 
 def _worst(
-    model: Model, compare: _Comparison, args: tuple[Any, ...], values: Values, seed: int
+    model: Model, compare: _Comparison, subject: Any, args: Any, values: Values, seed: int
 ) -> dict[Any, float]:
     def widen(leaf: Any) -> Any:
         """A copy, which JAX cannot have seen in 32 bits."""
         return np.array(leaf, np.float64 if np.asarray(leaf).dtype.kind == "f" else None)
 
-    model, compare = with_fresh_arrays((_Widened(model), compare))
+    # A model that is checked again and again keeps its compiled probes, by their `subject`.
+    kept = getattr(model, "probes", {})
+    if subject not in kept:
+        model, compare = with_fresh_arrays((_Widened(model), compare))
+        # It runs a few times, so compiling it well would cost more than it saves.
+        kept[subject] = model, program(compiler_options=_HASTY)(partial(_probe, model, compare))
+    model, probe = kept[subject]
     with jax.enable_x64():
         args, values = jax.tree.map(widen, (args, values))
         centre, rng = Scope.of(model, args, values), np.random.default_rng(seed)
-        # It runs three times, so compiling it well would cost more than it saves.
-        probe = program(compiler_options=_HASTY)(partial(_probe, model, compare))
         probes = []
         for spread in _SPREADS:
             noise = [_noise(rng, centre, spread) for _ in range(2)]

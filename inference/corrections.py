@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from audiobayes.inference import variates
 from audiobayes.inference.scope import Scope, Values, change
-from audiobayes.inference.updates import Conditional, Update
+from audiobayes.inference.updates import Conditional, Learner, Update
 
 #: Rows of a discrete site are tried in batches of this many, up to this many in a sweep.
 _BATCH, _MOST_ROWS = 34, 544
@@ -178,3 +178,20 @@ def row_corrected(site: str, update: Update | None) -> tuple[Update, ...]:
 
     proposals = (one_entry, guided) if update else (guided,)
     return tuple(Update(site, proposal, stepped=True) for proposal in proposals)
+
+
+def gradient_learner(site: str) -> Learner:
+    """For a `numpyro.param` of an edit: stochastic EM, by Newton steps that shrink with time."""
+
+    def step(key: Array, scope: Scope, sweep: Array) -> Array:
+        onto = dist.biject_to(scope.sites[site]["kwargs"].get("constraint", dist.constraints.real))
+        free, signs = (
+            onto.inv(scope[site]),
+            jax.random.rademacher(key, jnp.shape(onto.inv(scope[site])), float),
+        )
+        slope_at = jax.grad(lambda free: scope.with_values({site: onto(free)}).log_density())
+        slope, bend = jax.jvp(slope_at, (free,), (signs,))
+        move = jnp.clip(jnp.nan_to_num(slope / (jnp.abs(bend) + 1e-12)), -1, 1)
+        return onto(free + move / jnp.sqrt(1 + sweep / 20)).astype(scope[site].dtype)
+
+    return Learner(site, step, "stochastic EM moves it", every=1)

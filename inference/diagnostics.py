@@ -43,6 +43,8 @@ class FitInfo:
     monotone: bool = False
     #: The share of SVI's last steps that it skipped, because they were not finite.
     skipped: float = 0.0
+    #: Whether the objective was still rising when the fit had to stop.
+    rising: bool = False
     acceptance: dict[str, float] = field(default_factory=dict)
     divergences: int = 0
     output_r_hat: float | None = None
@@ -177,7 +179,7 @@ def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
 
 
 def diagnose_fits(
-    fits: Sequence[Curves], noisy: bool = False, skipped: float = 0.0
+    fits: Sequence[Curves], noisy: bool = False, skipped: float = 0.0, rising: bool = False
 ) -> dict[str, Any]:
     """A verdict on variational fits, from the worst of them. A `noisy` objective may dip."""
     objectives = np.array([fit.objective for fit in fits], np.float64)
@@ -197,6 +199,10 @@ def diagnose_fits(
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."
     elif (change := np.abs(np.diff(outcomes)[:, -1]).max()) > _SETTLED:
         verdict = f"The result was still changing, by {change:.1%} at the end. Try more iterations."
+    elif rising:
+        verdict = (
+            "The objective was still rising at the end. Try more iterations, or another start."
+        )
     else:
         converged = True
         verdict = f"The fit has nearly settled: at the end the result moved by {change:.1%}."
@@ -211,7 +217,9 @@ def diagnose(fits: Sequence[FitInfo]) -> dict[str, Any]:
         return {"converged": None, "verdict": "There was nothing to fit."}
     if curves := [each.curves for each in fits if each.curves]:
         noisy = not all(each.monotone for each in fits)
-        return diagnose_fits(curves, noisy, max(each.skipped for each in fits))
+        return diagnose_fits(
+            curves, noisy, max(each.skipped for each in fits), any(each.rising for each in fits)
+        )
     acceptance = {s: round(min(each.acceptance[s] for each in fits), 3) for s in fits[0].acceptance}
     return diagnose_chains(
         *(each.traces for each in fits),

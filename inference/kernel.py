@@ -14,7 +14,7 @@ from audiobayes.inference import nuts, variates
 from audiobayes.inference.compiling.lapack import in_small_batches
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.plan import Plan, prototype
-from audiobayes.inference.scope import Scope, Values, change
+from audiobayes.inference.scope import Model, Scope, Values, change
 from audiobayes.inference.updates import Block, Learner, Update
 
 
@@ -51,7 +51,8 @@ class BlockKernel(MCMCKernel):
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.model = plan.model
+        #: For ArviZ, which runs it on the stored draws. So it is None unless they hold every site.
+        self.model: Model | None = None
 
     def init(
         self,
@@ -67,15 +68,19 @@ class BlockKernel(MCMCKernel):
 
         def start(key: Array, given: Values) -> KernelState:
             key, draw_key = jax.random.split(key)
-            latent, parameters = prototype(self.model, variates.usual_key(draw_key), model_args)
+            latent, parameters = prototype(
+                plan.model, variates.usual_key(draw_key), model_args, given
+            )
             known = latent | parameters | given
             values = {name: jnp.asarray(known[name]) for name in (*plan.moving, *sampler.held)}
             values = {name: value.astype(value.dtype) for name, value in values.items()}  # not weak
-            scope = Scope.of(self.model, model_args, values)
+            scope = Scope.of(self.plan.model, model_args, values)
             zeros = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x)), sampler.averaged(scope))
+            traced = sampler.traced(scope)
+            self.model = plan.model if traced.keys() >= latent.keys() else None
             rejecting = (line.site for line in plan.lines if line.method in ("MH", "NUTS"))
             return KernelState(
-                traced=sampler.traced(scope),
+                traced=traced,
                 values=values,
                 mean=zeros,
                 variance=zeros,
@@ -100,7 +105,7 @@ class BlockKernel(MCMCKernel):
         return in_small_batches(sweep, state)
 
     def sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
-        scope, sampler = Scope.of(self.model, args, state.values), self.plan.sampler
+        scope, sampler = Scope.of(self.plan.model, args, state.values), self.plan.sampler
         uses = sum(1 + len(block.updates) for block in sampler.blocks) + len(sampler.learners)
         keys = iter(jax.random.split(state.rng_key, uses + 1 + bool(self.plan.by_nuts)))
         shares: dict[str, list[Array]] = defaultdict(list)
@@ -200,7 +205,8 @@ def advance(
     def run(args: tuple[Any, ...], counts: dict[str, Any], chains: KernelState) -> Any:
         def sweep(state: KernelState, _: None) -> tuple[KernelState, Values]:
             state = BlockKernel(plan).sweep(state, args)
-            return state, state.traced
+            diverged = {"divergences": state.divergences} if plan.by_nuts else {}
+            return state, state.traced | diverged
 
         def chain(own: KernelState) -> tuple[KernelState, Values]:
             last, traces = lax.scan(sweep, own._replace(**counts), length=sweeps)

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.infer.gibbs import prototype_trace
+from numpyro import handlers
+from numpyro.infer import init_to_sample, init_to_uniform
 
 from audiobayes.inference import corrections, variates
 from audiobayes.inference.check import TOLERANCE, slope_errors, update_errors
-from audiobayes.inference.errors import one_line
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block, Sampler, Update
 from audiobayes.inference.variational import Scheme
+from audiobayes.models.errors import one_line
+from audiobayes.models.gamma_field import GammaField, LogGammaChain
 
 FIXED = "the model fixes it"
 #: Updates by the number of their block and their place in it.
@@ -55,10 +57,24 @@ class Plan:
         return tuple(line.site for line in self.lines if line.method == "NUTS")
 
 
-def prototype(model: Model, key: jax.Array, args: tuple[Any, ...]) -> tuple[Values, Values]:
+def prototype(
+    model: Model, key: jax.Array, args: tuple[Any, ...], given: Values | None = None
+) -> tuple[Values, Values]:
     """Some valid values of a model's latent sites, and the initial values of its parameters."""
     latent, parameters = {}, {}
-    for name, site in prototype_trace(model, key, args, {}).items():
+
+    def known(site: dict[str, Any]) -> jax.Array | None:
+        """A field's draw takes seconds, and any valid value will do."""
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        slow = isinstance(site["fn"], GammaField | LogGammaChain)
+        if given and site["name"] in given:
+            return given[site["name"]]
+        return (init_to_uniform if slow else init_to_sample)(site)
+
+    started = handlers.substitute(handlers.seed(model, key), substitute_fn=known)
+    sites = handlers.trace(started).get_trace(*args)
+    for name, site in sites.items():
         if site["type"] == "sample" and not site["is_observed"]:
             latent[name] = site["value"]
         elif site["type"] == "param":
@@ -137,6 +153,7 @@ def make_plan(
     args: tuple[Any, ...],
     check: bool = True,
     values: Values | None = None,
+    learn: bool = False,
 ) -> Plan:
     """Fit a sampler to a model, which may have been edited.
 
@@ -144,6 +161,7 @@ def make_plan(
     corrected entry by entry. A site that loses any other update, or has none, goes to NUTS, or if
     it is discrete to Metropolis-Hastings. The check probes around `values`, or else around a draw
     from the prior. `check=False` takes the updates on trust: it is for the stock models.
+    With `learn`, a parameter that has no learner follows its gradient, and is not frozen.
     """
     (latent, parameters), blocks = site_shapes(model, args), sampler.blocks
     stock = {(b, u): each for b, block in enumerate(blocks) for u, each in enumerate(block.updates)}
@@ -184,22 +202,23 @@ def make_plan(
             usable = (u for u in guides if not raised(partial(_propose, Block((u,)), u), scope))
             extra.append(Block(corrections.row_corrected(site, next(usable, None))))
             lines[site] = PlanLine(site, "MH", f"it is discrete, and {reason}")
+    new = parameters.keys() - {each.site for each in sampler.learners} if learn else ()
+    learners += tuple(map(corrections.gradient_learner, sorted(new)))
     lines |= {name: PlanLine(name, "frozen", "no learner moves it") for name in parameters}
     lines |= {each.site: PlanLine(each.site, "learned", each.name) for each in learners}
     right = replace(sampler, blocks=(*_only(blocks, updates), *extra), learners=learners, held=held)
     return Plan(model, right, tuple(sorted(lines.values())))
 
 
-def unserved_sites(scheme: Scheme, plan: Plan, scope: Scope) -> tuple[str, ...]:
+def unserved_sites(scheme: Scheme, gibbs: set[str], scope: Scope) -> tuple[str, ...]:
     """The latent sites of an edited model that the scheme's steps would fit wrongly.
 
     A step that states its `slope` is checked by that. Any other shares its algebra with the
-    site's Gibbs update, and so its verdict.
+    site's update, and so is right if the site is among `gibbs`.
     """
     steps = tuple(step for step in scheme.steps if step.site in scope.values)
     sloped = tuple(step for step in steps if step.slope and not raised(step.slope, scope))
     errors = slope_errors(scope.model, sloped, scope.args, scope.values) if sloped else {}
-    gibbs = {line.site for line in plan.lines if line.method == "Gibbs"}
     served = {site for site, error in errors.items() if error <= TOLERANCE}
     served |= {step.site for step in steps if not step.slope and step.site in gibbs}
     return tuple(site for site in scope.values if site not in served)

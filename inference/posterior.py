@@ -1,9 +1,11 @@
 """What a fit returns: the same for chains, for a guide and for a mode."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,17 +14,41 @@ from numpyro import handlers
 from numpyro.infer import Trace_ELBO
 
 from audiobayes.inference import diagnostics as judging
-from audiobayes.inference import kernel, predictive, variates
+from audiobayes.inference import groups, kernel, predictive, variates
 from audiobayes.inference.compiling.programs import program
-from audiobayes.inference.errors import AudioBayesError, whole_number
+from audiobayes.inference.groups import LIKELIHOOD, STATISTIC, Groups, Variable
 from audiobayes.inference.plan import Plan
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Laws
 from audiobayes.inference.variational import Point, as_guide
+from audiobayes.models.errors import AudioBayesError, whole_number
 
 #: A guide is summed up in this many draws, or in the fewest if its sites hold millions of numbers.
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 50, 20_000_000
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 100, 20_000_000
+#: The data sets that ArviZ gets of the posterior predictive, for each chain.
+_SIMULATIONS = 20
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What to take from each state. Equal ones share their compiled programs."""
+
+    sites: tuple[str, ...] = ()
+    #: A sampler's `traced` or `averaged`; and if any are named, only those of its quantities.
+    quantities: Callable[[Scope], Values] | None = None
+    only: tuple[str, ...] = ()
+    #: A recipe's `likelihood` as pairs, to take the log likelihood; and whether to add the density.
+    likelihood: tuple[Any, ...] | None = None
+    density: bool = False
+
+    def __call__(self, scope: Scope) -> Values:
+        found = {site: scope[site] for site in self.sites}
+        own = self.quantities(scope) if self.quantities else {}
+        found |= {name: own[name] for name in self.only or own}
+        if self.likelihood is not None:
+            found |= groups.log_likelihood(scope, dict(self.likelihood))
+        return found | ({STATISTIC + "lp": scope.log_density()} if self.density else {})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,29 +59,33 @@ class Posterior(ABC):
         mean, variance: by name, of each latent site, each kept site and a stock model's outputs.
             A guide gives the means of those outputs at its centre. A mode has no variance.
         plan: a line of (site, method, reason) for each site.
-        diagnostics: `converged`, a `verdict` in plain words, and the figures behind them.
+        diagnostics: `converged`, a `verdict` in plain words, the figures behind them, `warnings`.
         guide: a NumPyro guide for the same model and data, or None for chains.
     """
 
     plan: Plan
     recipe: Recipe
     data: tuple[Any, ...]
-    keep: tuple[str, ...]
     info: judging.FitInfo
     #: The latent sites and learned parameters: a guide's centre, or the first chain's last state.
     state: Arrays
     #: (chains, ...): each chain's moments of the averaged quantities. A guide has no variances.
     chain_means: Arrays
     chain_variances: Arrays
+    keep: tuple[str, ...] = ()
+    #: The names of each site's axes.
+    axes: Mapping[str, Any]
+    #: Fits a guide to the same model from given values.
+    by_vb: Callable[[Arrays], "Posterior"] | None = None
 
     def __repr__(self) -> str:
         return f"<Posterior\n{self.plan}>"
 
-    def output(self, name: str) -> np.ndarray:
+    def output(self, name: str = "output") -> np.ndarray:
         means = self.chain_means[name]
         return means[0] if len(means) == 1 else means.mean(0)
 
-    def output_variance(self, name: str) -> np.ndarray:
+    def output_variance(self, name: str = "output") -> np.ndarray:
         return self.chain_variances[name].mean(0) + self.chain_means[name].var(0)
 
     @cached_property
@@ -74,21 +104,62 @@ class Posterior(ABC):
     def guide(self) -> Model | None:
         return None
 
+    @property
+    def is_mode(self) -> bool:
+        return False
+
     def draw(self, n: int, seed: int = 0) -> Arrays:
         """n joint draws of the latent and the kept sites, along a first axis. A mode repeats."""
-        key = variates.fast_key(whole_number("seed", seed, 0, 2**31 - 1))
-        return jax.device_get(self._draws(whole_number("n", n, 1, 10**7), key))
+        seed, n = whole_number("seed", seed, 0, 2**31 - 1), whole_number("n", n, 1, 10**7)
+        return self.read_draws(Reading((*self.state, *self.keep)), n, seed)
 
     @abstractmethod
-    def _draws(self, count: int, key: jax.Array) -> Values: ...
+    def read_draws(self, reading: Reading, count: int, seed: int) -> Arrays: ...
 
     @abstractmethod
+    def _stored(self) -> Arrays:
+        """(chains, draws, ...) of the traced quantities, the kept sites and the log likelihood."""
+
+    def groups(self) -> Groups:
+        stored, likelihood = dict(self._stored()), self.recipe.likelihood
+        found: Groups = {"posterior": {}, "sample_stats": {}, "log_likelihood": {}}
+        for path, values in stored.items():
+            group, _, name = (
+                path.rpartition("/") if path.startswith((LIKELIHOOD, STATISTIC)) else ("", "", path)
+            )
+            axes = ["time"] if likelihood and group == "log_likelihood" else self.axes.get(name, ())
+            found[group or "posterior"][name] = Variable(values, axes)
+        chains, model = len(next(iter(stored.values()))), self.plan.model
+        states = self.read_draws(Reading(tuple(self.state)), chains * _SIMULATIONS, 0)
+        with suppress(NotImplementedError):  # an edited likelihood may have no draws
+            seen, new = jax.device_get(_simulated(model, (*likelihood.items(),), self.data, states))
+            found["observed_data"] = {n: Variable(x, self.axes.get(n, ())) for n, x in seen.items()}
+            found["posterior_predictive"] = {
+                name: Variable(
+                    x.reshape(-1, chains, *x.shape[1:]).swapaxes(0, 1), self.axes.get(name, ())
+                )
+                for name, x in new.items()
+            }
+        return found
+
     def to_arviz(self) -> Any:
-        """The draws of the traced quantities and the kept sites, as (chain, draw, ...)."""
+        """`InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x. See docs/fitting.md."""
+        found = self.groups()
+        return groups.assembled(
+            found, groups.coordinates(found, self.data[0] if self.data else None)
+        )
 
     def elbo(self) -> float:
-        """The guide's `Trace_ELBO`, in nats. A constant that the model omits is omitted."""
-        raise AudioBayesError('Only a guide with a spread has an ELBO. Fit with method="vb".')
+        """NumPyro's `Trace_ELBO`, in nats, which lacks any constant that the model omits.
+
+        Chains and modes have no guide with a spread, so one is first fitted from their state.
+        """
+        guided = self.by_vb and self.by_vb(self.state)
+        if not isinstance(guided, GuidedPosterior) or guided.is_mode:
+            raise AudioBayesError(
+                "No guide can be fitted to this model, so it has no ELBO. Use LOO."
+            )
+        return guided.elbo()
 
     def residual_quantiles(self) -> np.ndarray | None:
         """For a predictive check at `state`. None if the likelihood cannot be simulated."""
@@ -104,64 +175,73 @@ def _residuals(residuals: Any, model: Model, args: tuple[Any, ...], values: Valu
     return residuals(jax.random.key(0), Scope.of(model, args, values))
 
 
-@dataclass(frozen=True)
-class WithSites:
-    """A sampler's `traced` or `averaged`, and these sites too. Equal ones share their programs."""
+@program(0, 1)
+def _simulated(model: Model, likelihood: Any, args: tuple[Any, ...], states: Values) -> Any:
+    """The data, and new ones from each state."""
 
-    sites: tuple[str, ...]
-    quantities: Callable[[Scope], Values] | None = None
+    def one(own: tuple[jax.Array, Values]) -> Values:
+        return groups.simulated(own[0], Scope.of(model, args, own[1]), dict(likelihood))
 
-    def __call__(self, scope: Scope) -> Values:
-        own = {site: scope[site] for site in self.sites}
-        return own | self.quantities(scope) if self.quantities else own
+    first = Scope.of(model, args, {site: each[0] for site, each in states.items()})
+    keys = jax.random.split(jax.random.key(0), len(next(iter(states.values()))))
+    new = jax.lax.map(one, (keys, states))
+    return {name: first[name] for name in new}, new
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampledPosterior(Posterior):
-    #: (chains, draws, ...) of the traced quantities and the kept sites.
     traces: Arrays
     last: kernel.KernelState
 
-    def _draws(self, count: int, key: jax.Array) -> Values:
-        """From the stored draws if they hold all sites, and else by running the chains on."""
-        sites, (chains, kept) = (
-            (*self.state, *self.keep),
-            next(iter(self.traces.values())).shape[:2],
-        )
-        if self.traces.keys() >= set(sites) and count <= chains * kept:
-            chosen = np.unravel_index(
-                jax.random.permutation(key, chains * kept)[:count], (chains, kept)
-            )
-            return {site: self.traces[site][chosen] for site in sites}  # type: ignore[misc]
-        rounds, state = (
-            -(-count // chains),
-            self.last._replace(rng_key=jax.random.split(key, chains)),
-        )
-        # The draws span as many sweeps as the run kept.
-        drawn = _thinned(self.plan, WithSites(sites), rounds, -(-kept // rounds), self.data, state)
-        return {site: each.reshape(-1, *each.shape[2:])[:count] for site, each in drawn.items()}
+    def read_draws(self, reading: Reading, count: int, seed: int) -> Arrays:
+        """From the stored draws if they hold all that is asked, or by running the chains on."""
+        chains, kept = next(iter(self.traces.values())).shape[:2]
+        rounds = -(-count // chains)
+        if not reading.quantities and self.traces.keys() >= set(reading.sites) and rounds <= kept:
+            chosen = np.random.default_rng(seed).permutation(kept)[:rounds]
+            drawn = {site: self.traces[site][:, chosen].swapaxes(0, 1) for site in reading.sites}
+        else:  # the draws span as many sweeps as the run kept
+            state = self.last._replace(rng_key=jax.random.split(variates.fast_key(seed), chains))
+            drawn = _thinned(self.plan, reading, rounds, -(-kept // rounds), self.data, state)
+        return {n: np.asarray(x).reshape(-1, *x.shape[2:])[:count] for n, x in drawn.items()}
 
-    def to_arviz(self) -> Any:
-        return judging.to_arviz(self.traces)
+    def _stored(self) -> Arrays:
+        return self.traces
 
 
 @program(0, 1, 2, 3)
-def _thinned(plan: Plan, read: WithSites, rounds: int, sweeps: int, args: Any, state: Any) -> Any:
+def _thinned(plan: Plan, reading: Reading, rounds: int, sweeps: int, args: Any, state: Any) -> Any:
     def round_(state: kernel.KernelState, _: None) -> tuple[kernel.KernelState, Values]:
         state = kernel.advance(plan, sweeps, (), args, state)[0]
-        return state, jax.lax.map(lambda own: read(Scope.of(plan.model, args, own)), state.values)
+        return state, jax.lax.map(
+            lambda own: reading(Scope.of(plan.model, args, own)), state.values
+        )
 
     return jax.lax.scan(round_, state, length=rounds)[1]
 
 
+@program(0, 1, 2)
+def _from_factors(model: Model, reading: Reading, count: int, seed: int, *given: Any) -> Values:
+    args, state, factors = given
+
+    def one(key: jax.Array) -> Values:
+        return reading(Scope.of(model, args, state | variates.draw(key, factors)))
+
+    return jax.lax.map(one, jax.random.split(variates.fast_key(seed), count))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GuidedPosterior(Posterior):
-    #: Called on first use, since a job needs no factors.
+    #: Called on first use, since a job seldom needs the factors.
     make_factors: Callable[[], Laws]
 
     @cached_property
     def _factors(self) -> Laws:
         return self.make_factors()
+
+    @property
+    def is_mode(self) -> bool:
+        return all(isinstance(factor, Point) for factor in self._factors.values())
 
     @property
     def _model(self) -> Model:
@@ -173,31 +253,27 @@ class GuidedPosterior(Posterior):
         numbers = sum(each.size for each in self.state.values())
         return int(np.clip(_MOST_NUMBERS // max(numbers, 1), _FEWEST_DRAWS, _MOST_DRAWS))
 
-    def _read(self, read: Callable[[Scope], Values], count: int, key: jax.Array) -> Values:
-        factors, state = self._factors, dict[str, Any](self.state)
+    def read_draws(self, reading: Reading, count: int, seed: int) -> Arrays:
+        own, given = 1 if self.is_mode else count, (self.data, self.state, self._factors)
+        drawn = jax.device_get(_from_factors(self.plan.model, reading, own, seed, *given))
+        return {name: np.broadcast_to(x, (count, *x.shape[1:])) for name, x in drawn.items()}
 
-        def one(key: jax.Array) -> Values:
-            return read(Scope.of(self.plan.model, self.data, state | variates.draw(key, factors)))
-
-        return program()(partial(jax.lax.map, one))(jax.random.split(key, count))
-
-    def _draws(self, count: int, key: jax.Array) -> Values:
-        return self._read(WithSites((*self._factors, *self.keep)), count, key)
+    def _stored(self) -> Arrays:
+        likelihood = (*self.recipe.likelihood.items(),)
+        reading = Reading(self.keep, self.plan.sampler.traced, (), likelihood, density=True)
+        drawn = self.read_draws(reading, 1 if self.is_mode else self._enough, 0)
+        return {name: each[None] for name, each in drawn.items()}
 
     def _moments(self, moment: str, outputs: Callable[[Scope], Values] | None) -> Arrays:
         """A factor's own, or else that of many draws."""
         found: dict[str, Any] = {}
         for site, factor in self._factors.items():
-            try:
+            with suppress(NotImplementedError):
                 found[site] = np.broadcast_to(getattr(factor, moment), factor.shape()).copy()
-            except NotImplementedError:
-                continue
-        rest = WithSites(tuple(s for s in (*self._factors, *self.keep) if s not in found), outputs)
-        if rest.sites or outputs:
-            drawn = self._read(rest, self._enough, variates.fast_key(0))
-            reduce = np.mean if moment == "mean" else np.var
-            found = {name: reduce(np.asarray(each), axis=0) for name, each in drawn.items()} | found
-        return found
+        rest = Reading(tuple(s for s in (*self._factors, *self.keep) if s not in found), outputs)
+        drawn = self.read_draws(rest, self._enough, 0) if rest.sites or outputs else {}
+        reduce = np.mean if moment == "mean" else np.var
+        return {name: reduce(each, axis=0) for name, each in drawn.items()} | found
 
     @cached_property
     def mean(self) -> Arrays:
@@ -208,31 +284,21 @@ class GuidedPosterior(Posterior):
     def variance(self) -> Arrays:
         zeros = {name: np.zeros(np.shape(each), np.float32) for name, each in self.mean.items()}
         return (
-            zeros
-            if self._is_mode
-            else zeros | self._moments("variance", self.plan.sampler.averaged)
+            zeros if self.is_mode else zeros | self._moments("variance", self.plan.sampler.averaged)
         )
-
-    @property
-    def _is_mode(self) -> bool:
-        return all(isinstance(factor, Point) for factor in self._factors.values())
 
     @cached_property
     def guide(self) -> Model:
         guide = as_guide(self._factors, self._model)
         return lambda *args: guide(*args[: len(self.data)])  # a plain model holds its own data
 
-    def to_arviz(self) -> Any:
-        read, count = (
-            WithSites(self.keep, self.plan.sampler.traced),
-            1 if self._is_mode else self._enough,
-        )
-        drawn = self._read(read, count, variates.fast_key(0))
-        return judging.to_arviz({name: np.asarray(each)[None] for name, each in drawn.items()})
-
     def elbo(self) -> float:
-        if self._is_mode:
+        if self.is_mode:
             return super().elbo()
         model, guide, data = self._model, self.guide, self.data
         loss = Trace_ELBO(self._enough // 5, vectorize_particles=False).loss
-        return -float(program()(lambda key: loss(key, {}, model, guide, *data))(jax.random.key(0)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Missing a plate")
+            return -float(
+                program()(lambda key: loss(key, {}, model, guide, *data))(jax.random.key(0))
+            )

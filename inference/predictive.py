@@ -34,9 +34,7 @@ def standardised(key: Array, scope: Scope) -> Array:
     with suppress(NotImplementedError):
         scaled = (cells - law.mean) * jax.lax.rsqrt(law.variance)
         cells = jnp.where(jnp.isfinite(law.variance).all(), scaled, cells)
-    observed_cells = law.log_prob(data) != 0  # a mask makes it exactly 0
-    observed_cells = observed_cells.reshape(observed_cells.shape + (1,) * law.event_dim)
-    return jnp.where(observed_cells, cells, jnp.nan).reshape(len(cells), -1)
+    return jnp.where(scope.observed(name), cells, jnp.nan).reshape(len(cells), -1)
 
 
 def quantiles(residuals: np.ndarray) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """All that the engine knows of how one model is inferred, and how a start is made to fit it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import init_to_median
+from numpyro.infer import init_to_median, init_to_uniform
 
 from audiobayes.inference import predictive, variational
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Laws, Sampler
+from audiobayes.models.gamma_field import GammaField, LogGammaChain
 
 #: The usual (chains, iterations) of each method. The first method is the default.
 Methods = Mapping[str, tuple[int, int]]
@@ -37,11 +38,17 @@ class Recipe:
     warmup_share: float = 0.5
     #: The method that the scheme's steps carry out: "vb", or "map" if they find a mode.
     closed_form: str = "vb"
-    #: The averaged quantity on which the chains must agree, cell by cell.
-    output: str = ""
+    #: The sites of the likelihood, the data first, each with the axes that count its frames.
+    likelihood: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    #: The averaged quantities that make the sound. Chains must agree on the first, by cell.
+    heard: tuple[str, ...] = ("output",)
     residuals: predictive.Residuals = predictive.standardised
     #: `for_sampler(rng, data)` is the first argument as the sampler needs it, if that differs.
     for_sampler: Callable[..., Any] = lambda rng, data: data
+    #: `for_mask(recipe)` serves a mask on any cells, where its own updates need whole frames.
+    for_mask: Callable[["Recipe"], "Recipe"] | None = None
+    #: `for_sites(recipe, priors)` has updates and a start for the new sites of an edit too.
+    for_sites: Callable[["Recipe", Any], "Recipe"] = lambda recipe, priors: recipe
     #: Whether the model is one of ours, whose traces may be stored.
     stock: bool = True
     #: Whether it is the one for any model that has no other: no updates, no steps and no start.
@@ -59,7 +66,7 @@ class Recipe:
         return replace(self, scheme=replace(self.scheme, model=model), stock=False)
 
     def solve(self, iterations: int, args: tuple[Any, ...], start: Any) -> tuple[Any, ...]:
-        """After the scheme's steps: the centres, the factors' arguments, the curves, and `read`."""
+        """After the scheme's steps: the centres, the curves, the factors' arguments, and `read`."""
         solve = partial(_solve, self, iterations)
         return cached_export(self.name(f"{iterations} iterations"), solve, args, start)
 
@@ -80,7 +87,7 @@ def _solve(recipe: Recipe, iterations: int, args: tuple[Any, ...], start: Values
         site: {} if isinstance(factor, variational.Point) else factor.get_args()
         for site, factor in factors.items()
     }
-    return centres, arguments, tuple(curves), read(recipe.sampler, recipe.model, args, centres)
+    return centres, tuple(curves), arguments, read(recipe.sampler, recipe.model, args, centres)
 
 
 def _resized(value: Array, shape: tuple[int, ...], key: Array) -> Array:
@@ -110,7 +117,8 @@ def completed(
         if new := value is None or jnp.ndim(value) != len(shape):
             if law.support.is_discrete:
                 return None
-            value = init_to_median(site, num_samples=7)
+            slow = isinstance(law, GammaField | LogGammaChain)  # a field's draw takes seconds
+            value = init_to_uniform(site) if slow else init_to_median(site, num_samples=7)
         value = _resized(jnp.asarray(value), shape, own_key)
         inside = law.support(value)
         inside = jnp.reshape(inside, jnp.shape(inside) + (1,) * law.support.event_dim)

@@ -1,6 +1,7 @@
 """A NumPyro model evaluated at one state: all that an update may know."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,13 @@ Values = dict[str, Array]
 Arrays = dict[str, np.ndarray]
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+
+
+class _One(dist.Distribution):
+    support = dist.constraints.real
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.ones(())
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,22 @@ class Scope:
         while isinstance(law, _WRAPPERS):
             law = law.base_dist
         return law
+
+    def observed(self, name: str) -> Array:
+        """Shaped like the site: False wherever its distribution is masked."""
+        law, seen = self.sites[name]["fn"], jnp.ones(jnp.shape(self[name]), bool)
+        while isinstance(law, _WRAPPERS):
+            if isinstance(law, dist.MaskedDistribution):
+                probe = copy(law)  # a mask shows only in a log density, which it sets to 0
+                probe.base_dist = _One()
+                mask = probe.log_prob(jnp.zeros(law.event_shape)) != 0
+                seen &= mask.reshape(mask.shape + (1,) * law.event_dim)
+            law = law.base_dist
+        return seen
+
+    def output(self, released: Callable[["Scope"], Array]) -> Array:
+        """What the model declares, or for a released model file the rule that held for it."""
+        return self["output"] if "output" in self.sites else released(self)
 
     @property
     def data(self) -> Any:

@@ -1,5 +1,6 @@
 """NumPyro's SVI, for a model that closed-form steps do not serve."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +26,9 @@ _NEAR_RATE, _FAR_RATE, _LAST_RATE = 0.05, 0.5, 0.003
 class Solution(NamedTuple):
     #: The guide's median, and the parameters that were learned.
     centres: Values
+    curves: Curves
     #: The sd of each site's unconstrained values. Empty for a mode.
     scales: Values
-    curves: Curves
     #: The share of the last stretch's steps that were not finite, and so were skipped.
     skipped: Array
 
@@ -47,6 +48,8 @@ def solve(
     A recipe's mode is that of the unconstrained values, which stays off zero under sparse priors.
     """
     scope, stretch = Scope.of(model, args, start), -(-steps // CHECKPOINTS)
+    given = {name: start[name] for name in start if scope.sites[name]["type"] == "param"}
+    start = {name: value for name, value in start.items() if name not in given}
     scale_key, measure_key, key = jax.random.split(variates.usual_key(key), 3)
     # A parameter with a learner of its own sits in a density whose normaliser is left out.
     own = {each.site for each in recipe.sampler.learners} & set(scope.sites)
@@ -87,11 +90,13 @@ def solve(
         outcome = recipe.scheme.outcome(scope.with_values(centres(svi.get_params(state))))
         return state, (Curves(objective, outcome), skipped.mean())
 
-    state = svi.init(key, init_params={f"{site}_auto_scale": each for site, each in scales.items()})
-    state, (curves, skipped) = lax.scan(measured, state, length=CHECKPOINTS)
+    state = svi.init(key, init_params=given | {f"{s}_auto_scale": x for s, x in scales.items()})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing a plate")  # as an edit's factor may be
+        state, (curves, skipped) = lax.scan(measured, state, length=CHECKPOINTS)
     params = svi.get_params(state)
     scales = {site: params[f"{site}_auto_scale"] for site in scales}
-    return Solution(centres(params), scales, curves, skipped[-1])
+    return Solution(centres(params), curves, scales, skipped[-1])
 
 
 def factors_of(scope: Scope, scales: Values) -> Laws:

@@ -14,13 +14,17 @@ The distributions here have the links summed out, which gives eq. 3 for each lin
 """
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+
+from audiobayes.models import prior_draws
 
 TIME, FREQUENCY = 0, 1
 LINK_NAMES = ("z_time", "z_freq")
@@ -49,6 +53,10 @@ def pair_potential(a1: Array, a2: Array, v1: Array, v2: Array) -> Array:
     return constant + a1 * jnp.log(ratio) - (a1 + a2) * jnp.log(a1 * ratio + a2)
 
 
+def _is_zero(anchor: Any) -> bool:
+    return isinstance(anchor, int | float) and not anchor
+
+
 class GammaField(dist.Distribution):
     """Variances on a (frames, bins) lattice that change slowly. The density is unnormalised.
 
@@ -63,7 +71,7 @@ class GammaField(dist.Distribution):
 
     support = constraints.independent(constraints.positive, 2)
     pytree_data_fields = ("couplings", "anchor_shape", "anchor_rate")
-    pytree_aux_fields = ("axes",)
+    pytree_aux_fields = ("axes", "proper")
 
     def __init__(
         self,
@@ -74,7 +82,7 @@ class GammaField(dist.Distribution):
         anchor_rate: ArrayLike = 0.0,
     ) -> None:
         self.couplings = jnp.asarray(couplings, float).reshape(len(axes), 2)
-        self.axes = axes
+        self.axes, self.proper = axes, not _is_zero(anchor_shape)
         self.anchor_shape, self.anchor_rate = anchor_shape, anchor_rate
         super().__init__(event_shape=tuple(shape), validate_args=False)
 
@@ -89,6 +97,25 @@ class GammaField(dist.Distribution):
         for axis, a1, a2 in self.edges():
             total += pair_potential(a1, a2, *neighbours(value, axis)).sum((-2, -1))
         return total
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """By Gibbs sweeps from the anchors, so it is approximate, and takes seconds."""
+        if not self.proper:
+            raise prior_draws.improper("A Gamma field with no anchor", "Give it a pull")
+
+        def sweep(key: Array, v: Array) -> Array:
+            shape, rate = self.anchor_shape + 0 * v, self.anchor_rate + 0 * v
+            for axis, a1, a2 in self.edges():
+                law, ones = self.links(v)[axis], jnp.ones_like(neighbours(v, axis)[0])
+                z = prior_draws.gamma(jax.random.fold_in(key, axis), (a1 + a2) * ones) / law.rate
+                shape += onto_cells(a1 * ones, a2 * ones, axis)
+                rate += onto_cells(a1 * z, a2 * z, axis)
+            return jnp.clip(
+                rate / prior_draws.gamma(jax.random.fold_in(key, 2), shape), 1e-18, 1e18
+            )
+
+        start = jnp.broadcast_to(self.anchor_rate / self.anchor_shape, self.event_shape)
+        return prior_draws.by_sweeps(sweep, key, start.astype(float), sample_shape, 300)
 
     def links(self, value: Array) -> dict[int, dist.Gamma]:
         """Eq. 2, for each axis."""
@@ -127,3 +154,13 @@ class LogGammaChain(dist.Distribution):
         anchors = self.anchor_shape * value + self.anchor_rate * jnp.exp(-value)
         event = tuple(range(-self.event_dim, 0))
         return -(2 * self.coupling * log_cosh).sum(event) - anchors.sum(event)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """By Hamiltonian steps under the curvature of a flat chain, so it is approximate."""
+        if _is_zero(self.anchor_shape):
+            raise prior_draws.improper("A chain with no anchor", "Give it one")
+        ones = jnp.ones(self.event_shape)
+        shape, rate = self.anchor_shape * ones, self.anchor_rate * ones
+        flat = jnp.log(rate.sum(-1, keepdims=True) / shape.sum(-1, keepdims=True)) * ones
+        steps = self.coupling * ones[..., 1:] / 2
+        return prior_draws.of_chains(self.log_prob, key, flat, shape, steps, sample_shape)

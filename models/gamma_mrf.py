@@ -14,47 +14,16 @@ and in our default, which also anchors v,
 The models sum out s and the field's links. The samplers bring both back as auxiliary variables.
 """
 
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
 from audiobayes.models.gamma_field import FREQUENCY, LINK_NAMES, TIME, GammaField, LogGammaChain
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Spectrogram:
-    """|x|² of each (frame, bin). Frames and bins that are not `live` are unobserved."""
-
-    power: Array
-    live_frames: Array
-    live_bins: Array
-    #: Real numbers in a coefficient: 1 for an MDCT, 2 for an STFT.
-    parts: int = field(metadata={"static": True})
-
-    @property
-    def live(self) -> Array:
-        return self.live_frames[:, None] & self.live_bins
-
-    def padded(self, frames: int) -> "Spectrogram":
-        """With unobserved frames at its end."""
-        extra = (0, frames - len(self.power))
-        power = np.pad(self.power, (extra, (0, 0)), constant_values=1e-10)
-        return replace(self, power=power, live_frames=np.pad(self.live_frames, extra))  # type: ignore[arg-type]
-
-
-def observe(data: Spectrogram, variance: Array) -> None:
-    """Eq. 1, stated for |x|² because the phase carries nothing."""
-    half = data.parts / 2
-    law = dist.Gamma(half, half / variance, validate_args=False)
-    numpyro.sample("power", law.mask(data.live), obs=data.power)
+from audiobayes.models.sources import Spectrogram, gamma_field, keep, observe, smooth_spectrum
 
 
 def gamma_chain(couplings: Array, length: int) -> None:
@@ -78,31 +47,33 @@ def gamma_mrf(prior: GammaField, s: Array | None = None) -> None:
 
 
 def _source_field(data: Spectrogram) -> Array:
-    couplings = numpyro.param("v_couplings", jnp.full((2, 2), 2.0))
-    return numpyro.sample("v", GammaField(data.power.shape, couplings))
+    return gamma_field("v", data, numpyro.param("v_couplings", jnp.full((2, 2), 2.0)), pull=0.0)
 
 
 def white_noise(data: Spectrogram) -> None:
     """Eqs. 1 to 3: the paper's source in white noise."""
     v = _source_field(data)
     r = numpyro.sample("r", dist.InverseGamma(1e-3, 1e-6))
-    observe(data, v + r)
+    total = observe(data, v + r)
+    keep(v / total)
 
 
 def chain_noise(data: Spectrogram) -> None:
     """The paper's source in noise that drifts along a chain in each bin."""
     v = _source_field(data)
     couplings = numpyro.param("r_couplings", jnp.full((1, 2), 50.0))
-    r = numpyro.sample("r", GammaField(data.power.shape, couplings, axes=(TIME,)))
-    observe(data, v + r)
+    r = gamma_field("r", data, couplings, pull=0.0, axes=(TIME,))
+    total = observe(data, v + r)
+    keep(v / total)
 
 
 def tonal_percussive(data: Spectrogram) -> None:
     """The paper's two sources: a tonal field `v`, and percussion `r` with a chain in each frame."""
     v = _source_field(data)
     couplings = numpyro.param("r_couplings", jnp.full((1, 2), 10.0))
-    r = numpyro.sample("r", GammaField(data.power.shape, couplings, axes=(FREQUENCY,)))
-    observe(data, v + r)
+    r = gamma_field("r", data, couplings, pull=0.0, axes=(FREQUENCY,))
+    total = observe(data, v + r)
+    keep(v / total)
 
 
 class Beliefs(NamedTuple):
@@ -126,40 +97,36 @@ class Beliefs(NamedTuple):
     penalty: ArrayLike = 0.0
 
 
-def _anchored_source(data: Spectrogram, beliefs: Beliefs) -> Array:
-    anchor = beliefs.pull, beliefs.pull * beliefs.rest
-    prior = GammaField(data.power.shape, beliefs.couplings, (TIME, FREQUENCY), *anchor)
-    return numpyro.sample("v", prior)
-
-
-def _log_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:
-    anchor = beliefs.spectrum_frames, beliefs.spectrum_frames * beliefs.spectrum_power
-    chain = LogGammaChain(data.power.shape[1:], beliefs.spectrum_coupling, *anchor)
-    return numpyro.sample("log_spectrum", chain)
+def _noise_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:
+    anchor = beliefs.spectrum_frames, beliefs.spectrum_power
+    return smooth_spectrum("spectrum", data, beliefs.spectrum_coupling, *anchor)
 
 
 def anchored_varying(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default, eq. 4: a smooth noise spectrum whose level drifts in a few broad bands."""
-    v = _anchored_source(data, beliefs)
-    log_spectrum = _log_spectrum(data, beliefs)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
+    spectrum = _noise_spectrum(data, beliefs)
     bands = numpyro.deterministic("bands", beliefs.bands)
     # The anchors hold the levels near 1, which leaves the noise's scale to the spectrum.
     chains = LogGammaChain((len(bands), len(data.power)), beliefs.level_coupling, 1.0, 1.0)
-    log_level = numpyro.sample("log_level", chains)
-    r = numpyro.deterministic("r", jnp.exp(log_spectrum) * jnp.exp(log_level.T @ bands))
-    observe(data, v + r)
+    log_level = numpyro.sample("log_level", chains, infer={"event_dims": ["band", "time"]})
+    r = numpyro.deterministic("r", spectrum * jnp.exp(log_level.T @ bands))
+    total = observe(data, v + r)
+    keep(v / total)
 
 
 def anchored_stationary(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default's source under a smooth noise spectrum that never changes."""
-    v = _anchored_source(data, beliefs)
-    r = numpyro.deterministic("r", jnp.exp(_log_spectrum(data, beliefs)))
-    observe(data, v + r)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
+    r = numpyro.deterministic("r", _noise_spectrum(data, beliefs))
+    total = observe(data, v + r)
+    keep(v / total)
 
 
 def anchored_white(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default's source under one noise variance, anchored by all bins' anchors together."""
-    v = _anchored_source(data, beliefs)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
     frames = beliefs.spectrum_frames * data.live_bins
     r = numpyro.sample("r", dist.InverseGamma(frames.sum(), frames @ beliefs.spectrum_power))
-    observe(data, v + r)
+    total = observe(data, v + r)
+    keep(v / total)

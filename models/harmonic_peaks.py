@@ -10,7 +10,7 @@ numbers, and the constants, which were set by hand on the benchmark's cases.
     likelihood ∝ Π_harmonics p(unseen) · Π_peaks (1 + Σ their claims)                (3)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+
+from audiobayes.models.axes import plates
 
 MOST_NOTES, HARMONICS = 8, 16
 #: `Peaks.peak` numbers a frame's bins below this.
@@ -60,6 +62,8 @@ class Peaks(NamedTuple):
     buzz: Array
     #: The same shape: the level under which the harmonic would not be seen.
     mask: Array
+    #: The seconds between two frames, if they are known.
+    hop_seconds: Any = None
 
 
 def crowding(state: Array) -> Array:
@@ -87,8 +91,13 @@ def harmonic_peaks(data: Peaks) -> None:
     kinds = jax.nn.log_softmax(weight - np.minimum(loudness + 13, 0) ** 2 / 12.5)
     cost = 4 + jnp.log2(data.pitches / 260) ** 2 / 2 + 1e3 * ~data.usable
     logits = jnp.pad((kinds - cost[..., None]) / 2, ((0, 0), (0, 0), (1, 0)))
-    state = numpyro.sample("state", dist.Categorical(logits=logits))  # eq. 1
-    numpyro.factor("crowding", crowding(state))
+    frames, candidates = data.pitches.shape
+    with plates(time=frames, candidate=candidates):
+        state = numpyro.sample("state", dist.Categorical(logits=logits))  # eq. 1
+        # Whether each candidate sounds. The job reports its mean as a probability.
+        numpyro.deterministic("output", 1.0 * (state > 0))
+    with plates(time_=frames):
+        numpyro.factor("crowding", crowding(state))
 
     present = np.where(number == 1, rooted, np.minimum(PERSISTENCE ** (number + 1 - full), 0.99))
     octaves = jnp.log2(1 + (hertz / 100) ** 2) / 2
@@ -107,5 +116,5 @@ def harmonic_peaks(data: Peaks) -> None:
     unseen = numpyro.deterministic("unseen", jnp.log(unseen).sum(1))
     numpyro.deterministic("level_error", (level - height.mean) / spread)
     # Harmonics are not as independent as this model says, so their evidence counts half.
-    with numpyro.handlers.scale(scale=0.5):
+    with numpyro.handlers.scale(scale=0.5), plates(time_=frames):
         numpyro.factor("peaks", evidence(state, data.peak, unseen, claims))

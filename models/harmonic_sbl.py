@@ -14,6 +14,7 @@ Eq. 2 gives the constants, and eq. 3 the joint density.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from audiobayes.models.axes import checked, plates
 from audiobayes.models.complex_parts import as_complex, as_pairs
 
 
@@ -58,6 +60,28 @@ class Frames:
     y: Array
     #: The sinusoids: `bins` is (pitches, harmonics), and `synthesise` sums them.
     dictionary: Dictionary = field(metadata={"static": True})
+    #: (frames, samples, 1), or None: False where a sample is unobserved.
+    mask: Any = None
+    #: The seconds between two frames, and the pitches, if they are known.
+    hop_seconds: Any = None
+    hertz: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Any,
+        mask: Any = None,
+        size: int = 4000,
+        fundamentals: range = range(25, 251),
+        harmonics: int = 10,
+    ) -> "Frames":
+        """From analytic (frames, samples). The defaults are 50 to 500 Hz at 8 kHz, as published."""
+        y, mask = checked(matrix, mask, "frames? samples", signed=True)
+        dictionary, seen = (
+            Dictionary(y.shape[1], size, fundamentals, harmonics),
+            None if mask is None else mask[..., None],
+        )
+        return cls(as_pairs(y).astype(np.float32), dictionary, seen)
 
 
 def patterns(theta: Array) -> Array:
@@ -83,23 +107,35 @@ def clustering(theta: Array, counts: Array) -> Array:
 
 def _harmonics(data: Frames, clustered: bool) -> None:
     frames, (pitches, harmonics) = len(data.y), data.dictionary.bins.shape
-    gamma = numpyro.sample("gamma", dist.Gamma(1e-6, 1e-6).expand([frames]))
-    alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1e-6).expand([frames, pitches]))
-    spread = (2 * alpha[..., None, None]) ** -0.5
-    u = numpyro.sample(
-        "u", dist.Normal(0.0, spread).expand([frames, pitches, harmonics, 2]).to_event(3)
+    with plates(time=frames):
+        gamma = numpyro.sample("gamma", dist.Gamma(1e-6, 1e-6))
+    with plates(time_=frames, pitch=pitches):
+        alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1e-6))
+    prior = dist.Normal(0.0, (2 * alpha[..., None, None]) ** -0.5).expand(
+        [frames, pitches, harmonics, 2]
     )
+    with plates(time=frames):
+        u = numpyro.sample(
+            "u", prior.to_event(3), infer={"event_dims": ["pitch", "harmonic", "part"]}
+        )
+    with plates(time__=frames, pitch_=pitches, harmonic=harmonics):
+        if clustered:
+            theta = numpyro.sample("theta", dist.Bernoulli(0.5))
+        else:
+            theta = numpyro.deterministic("theta", jnp.ones((frames, pitches, harmonics)))
     if clustered:
         # Neighbours are each other's parents, so the published terms are no joint distribution.
         # Their product is declared as a factor, with each Beta-distributed chance summed out.
-        theta = numpyro.sample("theta", dist.Bernoulli(0.5).expand([frames, pitches, harmonics]))
         low, high = 1 / harmonics, 1 - 1 / harmonics
         counts = jnp.array([[1, 1e6], [low, high], [low, low], [high, low]])  # eq. 2
         numpyro.factor("clusters", clustering(theta, numpyro.deterministic("counts", counts)))
-    else:
-        theta = numpyro.deterministic("theta", jnp.ones((frames, pitches, harmonics)))
     mean = as_pairs(data.dictionary.synthesise(theta * as_complex(u)))
-    numpyro.sample("y", dist.Normal(mean, (2 * gamma[:, None, None]) ** -0.5), obs=data.y)
+    with plates(time__=frames, sample=mean.shape[1], part=2):
+        law = dist.Normal(mean, (2 * gamma[:, None, None]) ** -0.5)
+        numpyro.sample("y", law if data.mask is None else law.mask(data.mask), obs=data.y)
+    with plates(time_=frames, pitch=pitches):
+        # Each pitch's energy, from which the job picks its pitches.
+        numpyro.deterministic("output", (theta * (u[..., 0] ** 2 + u[..., 1] ** 2)).sum(2))
 
 
 def clustered(data: Frames) -> None:

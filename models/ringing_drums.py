@@ -11,7 +11,7 @@ constants were fitted: see docs/benchmarks.md.
     p(a cell's look) ∝ (heard/(percussive + harmonic))^weight                        (4)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from audiobayes.models.axes import checked, masked, plates
 from audiobayes.models.bases import convolve, curve, triangles
 
 DRUMS, NOTES = 4, 20
@@ -44,10 +45,30 @@ class Bands(NamedTuple):
     rise: Array
     #: (frames of a segment, knots): the bumps from which a note's gain is made.
     bumps: Array
+    #: Shaped like `power`, or None: False in any other cell that is unobserved.
+    mask: Any = None
+    #: The seconds between two frames, if they are known.
+    hop_seconds: Any = None
+
+    @classmethod
+    def of(cls, matrix: Any, mask: Any = None, hertz: Any = None) -> "Bands":
+        """From (frames, bands) powers, as one segment whose cells all look alike.
+
+        By default the bands' centres are evenly spaced up to 8 kHz.
+        """
+        power, mask = checked(matrix, mask, "frames bands")
+        seen = np.ones(power.shape, bool) if mask is None else mask
+        power = np.where(seen, power * seen.sum(0) / (power.sum(0) + 1e-30), 1) + FLOOR
+        (frames, bands), rise = power.shape, np.maximum(np.diff(power, axis=0, prepend=0), 0) / 2
+        hertz = np.linspace(0, 8000, bands) if hertz is None else hertz
+        bumps = triangles(np.arange(frames), np.linspace(0, frames, frames // 4 + 2)).T
+        rest: Any = map(np.float32, (hertz, np.ones(bands), np.ones_like(power), rise, bumps))
+        return cls(np.float32(power), np.ones(frames, bool), *rest, mask)  # type: ignore[arg-type, call-arg]
 
 
-def _positive(name: str, shape: float, mean: Array, size: tuple[int, ...]) -> Array:
-    return numpyro.sample(name, dist.Gamma(shape, shape / mean).expand(size))
+def _positive(name: str, shape: float, mean: Array, **sizes: int) -> Array:
+    with plates(**sizes):
+        return numpyro.sample(name, dist.Gamma(shape, shape / mean))
 
 
 def octaves_of(hertz: Array) -> Array:
@@ -66,31 +87,35 @@ def ringing_drums(data: Bands) -> None:
     hertz, segments = data.hertz, frames // length
 
     # A drum is likelier to be struck where the power rises in its own register.
-    hits = _positive("hits", 1.5, onsets_of(data) ** 0.5, (frames, DRUMS))
+    hits = _positive("hits", 1.5, onsets_of(data) ** 0.5, time=frames, drum_=DRUMS)
 
     # Its attack is smooth in frequency. Its ringing is free, but dear where notes usually lie.
     smooth = triangles(octaves_of(hertz), ATTACK_KNOTS)
     usual = curve(20 * 2**ATTACK_KNOTS - 20, [0.007, 0.03, 0.02, 0.03, 0.5]) / DRUMS
-    attack = _positive("attack", 30.0, usual, (DRUMS, len(smooth)))
+    attack = _positive("attack", 30.0, usual, drum=DRUMS, octave=len(smooth))
     decays = triangles(np.arange(RING_LAGS[-1]), RING_LAGS)[:-1]
     stages = jnp.interp(
         np.linspace(0, 4, len(decays)), np.arange(5), np.array([0.5, 1.4, 3.6, 1.2, 0.45])
     )
     usual = stages[:, None, None] * curve(hertz, [0.03, 0.05, 0.7, 0.2, 0.025]) / DRUMS
-    ring = _positive("ring", 1.5, usual, (len(decays), DRUMS, bands))
+    ring = _positive("ring", 1.5, usual, stage=len(decays), drum=DRUMS, frequency=bands)
     tails = convolve(hits, decays / decays.sum(1, keepdims=True)).reshape(frames, -1)
     percussive = hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)  # eq. 1
 
     usual = curve(hertz, [12.0, 1.3, 0.35, 0.08, 0.4]) / NOTES
-    notes = _positive("notes", 1.9, usual, (segments, NOTES, bands))
-    gains = _positive("gains", 0.8, jnp.ones(()), (segments, knots, NOTES))
+    notes = _positive("notes", 1.9, usual, segment=segments, note=NOTES, frequency=bands)
+    gains = _positive("gains", 0.8, jnp.ones(()), segment=segments, knot=knots, note_=NOTES)
     harmonic = (data.bumps @ gains @ notes).reshape(frames, bands)  # eq. 2
 
-    numpyro.deterministic("percussive", percussive)
-    numpyro.deterministic("harmonic", harmonic)
-    total = numpyro.deterministic("total", percussive + harmonic + FLOOR)
-    heard = numpyro.deterministic("heard", percussive + data.tonality * harmonic + FLOOR)
-    # Eq. 4: a cell's look is a drum's or a note's, in proportion to their powers.
-    numpyro.factor("look", data.live[:, None] * data.weight * jnp.log(heard / total))
-    law = dist.Gamma(data.weight, data.weight / heard)  # eq. 3
-    numpyro.sample("power", law.mask(data.live[:, None]), obs=data.power)
+    observed = masked(data.live[:, None], data.mask)
+    with plates(time=frames, frequency=bands):
+        numpyro.deterministic("percussive", percussive)
+        numpyro.deterministic("harmonic", harmonic)
+        total = numpyro.deterministic("total", percussive + harmonic + FLOOR)
+        heard = numpyro.deterministic("heard", percussive + data.tonality * harmonic + FLOOR)
+        # Eq. 4: a cell's look is a drum's or a note's, in proportion to their powers.
+        numpyro.factor("look", observed * data.weight * jnp.log(heard / total))
+        law = dist.Gamma(data.weight, data.weight / heard)  # eq. 3
+        numpyro.sample("power", law.mask(observed), obs=data.power)
+        # Each cell's percussive share.
+        numpyro.deterministic("output", percussive / (percussive + harmonic))

@@ -11,15 +11,17 @@ changes with time. Magnitudes are taken as Poisson counts, and phase is unused.
     g ~ Gamma(a, a)                                                        (10)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+
+from audiobayes.models.axes import checked, masked, plates
+from audiobayes.models.prior_draws import improper
 
 PAPER_BASES = 20
 DEFAULT_BASES = 8
@@ -36,15 +38,21 @@ class Magnitudes(NamedTuple):
     live_bins: Array
     #: For the sampler only: the flat index into `counts` of each whole count, padded with -1.
     tokens: Array
+    #: Shaped like `counts`, or None: False in any other cell that is unobserved.
+    mask: Any = None
+    #: The seconds between two frames, and the bins' centres, if they are known.
+    hop_seconds: Any = None
+    hertz: Any = None
 
     @classmethod
-    def of(cls, counts: ArrayLike) -> "Magnitudes":
-        """Any whole counts of shape (microphones, bins, frames), all of them observed."""
-        whole = np.asarray(counts, int)
-        microphones, bins, frames = whole.shape
+    def of(cls, counts: Any, mask: Any = None) -> "Magnitudes":
+        """From (bins, frames) or (microphones, bins, frames). Only whole counts get tokens."""
+        values, mask = checked(counts, mask, "microphones? bins frames")
+        microphones, bins, frames = values.shape
         ones = (jnp.ones(shape) for shape in ((microphones, bins), (microphones, frames), bins))
+        whole = values.astype(int) * (values == values.astype(int)).all()
         tokens = np.repeat(np.arange(whole.size), whole.ravel())
-        return cls(jnp.asarray(whole, float), *ones, jnp.asarray(tokens))  # type: ignore[call-arg]
+        return cls(jnp.asarray(values, float), *ones, jnp.asarray(tokens), mask)  # type: ignore[call-arg]
 
 
 class Jeffreys(dist.Distribution):
@@ -56,49 +64,63 @@ class Jeffreys(dist.Distribution):
     def log_prob(self, value: Array) -> Array:
         return -jnp.log(value)
 
-
-def _observe(data: Magnitudes, w: Array, h: Array, s: Array, gain_shape: float) -> None:
-    microphones, _, frames = data.counts.shape
-    if microphones > 1:
-        g = numpyro.sample("g", dist.Gamma(gain_shape, gain_shape).expand([microphones, frames]))
-    else:  # VB-RNMF: with one microphone, a gain cannot be told from the voice
-        g = numpyro.deterministic("g", jnp.ones((1, frames)))
-    noise = numpyro.deterministic("noise", w @ h)
-    voice = numpyro.deterministic("voice", data.reach[:, :, None] * g[:, None] * s)
-    live = data.live_frames[:, None] * data.live_bins[:, None] > 0
-    # Unvalidated, so that VB may take magnitudes that are not whole numbers.
-    law = dist.Poisson(noise + voice, validate_args=False)  # eq. 9
-    numpyro.sample("counts", law.mask(live), obs=data.counts)
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        raise improper("Jeffreys' prior", "Use published_proper")
 
 
-def _paper(data: Magnitudes, rate_prior: dist.Distribution) -> None:
+def _noise(data: Magnitudes, rank: int, spectra: dist.Gamma, activations: dist.Gamma) -> Array:
     microphones, bins, frames = data.counts.shape
-    w = numpyro.sample("w", dist.Gamma(1.0, 1.0).expand([microphones, bins, PAPER_BASES]))
-    h = numpyro.sample("h", dist.Gamma(1.0, 1.0).expand([microphones, PAPER_BASES, frames]))
-    beta = numpyro.sample("beta", rate_prior)
-    s = numpyro.sample("s", dist.Gamma(VOICE_SHAPE, beta))
-    _observe(data, w, h, s, gain_shape=5.0)
+    with plates(microphone=microphones, frequency=bins, basis=rank):
+        w = numpyro.sample("w", spectra)  # eq. 4
+    with plates(microphone=microphones, basis_=rank, time=frames):
+        h = numpyro.sample("h", activations)  # eq. 5
+    return w @ h
 
 
-def published(data: Magnitudes) -> None:
+def _observe(data: Magnitudes, noise: Array, s: Array, gain_shape: float) -> None:
+    microphones, bins, frames = data.counts.shape
+    with plates(microphone_=microphones, time=frames):
+        if microphones > 1:
+            g = numpyro.sample("g", dist.Gamma(gain_shape, gain_shape))  # eq. 10
+        else:  # VB-RNMF: with one microphone, a gain cannot be told from the voice
+            g = numpyro.deterministic("g", jnp.ones((1, frames)))
+    live = masked(data.live_frames[:, None] * data.live_bins[:, None] > 0, data.mask)
+    with plates(microphone=microphones, frequency=bins, time=frames):
+        noise = numpyro.deterministic("noise", noise)
+        voice = numpyro.deterministic("voice", data.reach[:, :, None] * g[:, None] * s)
+        # Unvalidated, so that VB may take magnitudes that are not whole numbers.
+        law = dist.Poisson(noise + voice, validate_args=False)  # eq. 9
+        numpyro.sample("counts", law.mask(live), obs=data.counts)
+        # The part of each cell's rate that the job keeps.
+        numpyro.deterministic("output", voice)
+
+
+def _paper(data: Magnitudes, rank: int, rate_prior: dist.Distribution) -> None:
+    noise = _noise(data, rank, dist.Gamma(1.0, 1.0), dist.Gamma(1.0, 1.0))
+    with plates(frequency=data.counts.shape[1], time=data.counts.shape[2]):
+        beta = numpyro.sample("beta", rate_prior)
+        s = numpyro.sample("s", dist.Gamma(VOICE_SHAPE, beta))  # eq. 6
+    _observe(data, noise, s, gain_shape=5.0)
+
+
+def published(data: Magnitudes, rank: int = PAPER_BASES) -> None:
     """VB-MRNMF, or VB-RNMF for one microphone. Its posterior is improper at s = 0."""
-    _paper(data, Jeffreys(data.counts.shape[1:]))
+    _paper(data, rank, Jeffreys())
 
 
-def published_proper(data: Magnitudes) -> None:
+def published_proper(data: Magnitudes, rank: int = PAPER_BASES) -> None:
     """The paper's model with a vague but proper prior on the voice's rates, for sampling."""
-    _paper(data, dist.Gamma(0.5, 0.01).expand(data.counts.shape[1:]))
+    _paper(data, rank, dist.Gamma(0.5, 0.01))
 
 
-def shaped(data: Magnitudes, noise_counts: Array, voice_mean: Array) -> None:
+def shaped(
+    data: Magnitudes, noise_counts: Array, voice_mean: Array, rank: int = DEFAULT_BASES
+) -> None:
     """The default: steadier noise and gains, and a voice with the long-term spectrum of speech.
 
     `noise_counts` and `voice_mean` are the prior means, in each bin, of w h and of s.
     """
-    (microphones, bins, frames), bases = data.counts.shape, DEFAULT_BASES
-    spectra = dist.Gamma(1.0, bases / noise_counts[:, None])
-    w = numpyro.sample("w", spectra.expand([microphones, bins, bases]))
-    h = numpyro.sample("h", dist.Gamma(4.0, 4.0).expand([microphones, bases, frames]))
-    voice = dist.Gamma(VOICE_SHAPE, VOICE_SHAPE / voice_mean[:, None])
-    s = numpyro.sample("s", voice.expand([bins, frames]))
-    _observe(data, w, h, s, gain_shape=50.0)
+    noise = _noise(data, rank, dist.Gamma(1.0, rank / noise_counts[:, None]), dist.Gamma(4.0, 4.0))
+    with plates(frequency=data.counts.shape[1], time=data.counts.shape[2]):
+        s = numpyro.sample("s", dist.Gamma(VOICE_SHAPE, VOICE_SHAPE / voice_mean[:, None]))
+    _observe(data, noise, s, gain_shape=50.0)

@@ -11,16 +11,17 @@ sites are pairs of reals along a last axis. The model is ours, after Dias, Marti
     or R = root rootᴴ, with an inverse Wishart density                     (4)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
+from audiobayes.models.axes import plates
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import as_complex, decorrelated, demixed, gram
+from audiobayes.models.prior_draws import Flat
 
 BASES, LAGS = 24, 4
 FLOOR = 1e-4
@@ -33,6 +34,9 @@ class ArraySpectra(NamedTuple):
     live: Array
     #: (sources, bins, microphones, microphones, 2): the covariance that each direction suggests.
     expected: Array
+    #: The seconds between two frames, and the bins' centres, if they are known.
+    hop_seconds: Any = None
+    hertz: Any = None
 
 
 def output_variances(g: Array, spectra: Array) -> Array:
@@ -43,8 +47,10 @@ def output_variances(g: Array, spectra: Array) -> Array:
 def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     """Eqs. 2 and 3."""
     sources, bins, microphones = data.expected.shape[:3]
-    g = numpyro.sample("g", dist.Gamma(0.05, 1e-3).expand([sources, microphones]))
-    q = numpyro.sample("Q", dist.Normal(0.0, 40.0).expand([bins, microphones, microphones, 2]))
+    with plates(source_=sources, row_=microphones):
+        g = numpyro.sample("g", dist.Gamma(0.05, 1e-3))
+    with plates(frequency_=bins, row=microphones, microphone=microphones, part=2):
+        q = numpyro.sample("Q", dist.Normal(0.0, 40.0))
     # Row m of Q serves source m mod N, and should cancel the others. That ties the bins together.
     others = (data.expected.sum(0) - data.expected) / max(sources - 1, 1)
     nulls = numpyro.deterministic("nulls", 0.25 * others[jnp.arange(microphones) % sources])
@@ -58,9 +64,11 @@ def _diagonal(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
 
 def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     """Eqs. 2 and 4."""
-    microphones = data.x.shape[2]
-    flat = dist.ImproperUniform(constraints.real, data.expected.shape, ())
-    root = as_complex(numpyro.sample("root", flat))
+    sources, bins, microphones = data.expected.shape[:3]
+    with plates(
+        source_=sources, frequency_=bins, microphone=microphones, column=microphones, part=2
+    ):
+        root = as_complex(numpyro.sample("root", Flat()))
     covariance = gram(root)
     # A complex inverse Wishart density, whose mode is half the expected covariance.
     spread = jnp.trace(jnp.linalg.solve(covariance, as_complex(data.expected)), axis1=2, axis2=3)
@@ -70,10 +78,16 @@ def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
 
 def spatial_sources(data: ArraySpectra) -> None:
     (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
-    b = numpyro.sample("b", dist.Gamma(0.05, 1e-3).expand([sources, bins, BASES * LAGS]))
-    h = numpyro.sample("h", dist.Gamma(0.05, 1e-3).expand([sources, BASES, frames]))
-    spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))  # eq. 1
+    with plates(source=sources, frequency=bins, basis_and_lag=BASES * LAGS):
+        b = numpyro.sample("b", dist.Gamma(0.05, 1e-3))
+    with plates(source=sources, basis=BASES, time=frames):
+        h = numpyro.sample("h", dist.Gamma(0.05, 1e-3))
+    with plates(source=sources, frequency=bins, time=frames):
+        spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))  # eq. 1
+        # What each stem holds of its source: the stem is output · R · Cov(x)⁻¹ x.
+        numpyro.deterministic("output", spectra)
     # Either way the channels become independent outputs, of shape (bins, microphones, frames).
     power, variance = (_diagonal if sources <= microphones else _full_rank)(data, spectra)
-    law = dist.Exponential(1 / numpyro.deterministic("variance", variance))
-    numpyro.sample("power", law.mask(data.live > 0), obs=power)
+    with plates(frequency__=bins, row__=microphones, time=frames):
+        law = dist.Exponential(1 / numpyro.deterministic("variance", variance))
+        numpyro.sample("power", law.mask(data.live > 0), obs=power)

@@ -93,7 +93,15 @@ def examples(page):
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+LONG = "posterior", "sources"
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:arviz")
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in LONG)) for p in PAGES],
+)
 def test_the_examples_in_the_docs_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     run_example("\n".join(examples(page)), capsys)

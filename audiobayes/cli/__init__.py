@@ -35,6 +35,8 @@ def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str
     add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
     add("--format", dest="audio_format", default="wav", metavar="wav|flac", help="of audio outputs")
     add("--report", action="store_true", help="also write report.html and posterior.nc")
+    add("--draws", type=int, default=0, metavar="N", help="also write N plausible versions")
+    add("--no-postprocess", dest="postprocess", action="store_false", help="the model's own output")
     add("--quiet", action="store_true", help="show no progress")
     add = job.add_argument_group("inference").add_argument
     _add_model_choice(add, methods, presets)
@@ -43,6 +45,7 @@ def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str
     add("--until-converged", action="store_true", help="sample until R-hat < 1.05 and ESS > 100")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same audio")
     add("--model", type=Path, metavar="FILE.py", help="an edited copy of `audiobayes model JOB`")
+    add("--keep", default="", metavar="SITE,...", help="write these sites' draws to posterior.nc")
     add("--device", metavar="cpu|gpu|tpu", help="where to fit (default: JAX's choice)")
     add = job.add_argument_group("many files").add_argument
     add("--skip-existing", action="store_true", help="leave out inputs whose results exist")

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from multiprocessing import active_children, get_context
 from pathlib import Path
@@ -16,6 +16,7 @@ from audiobayes.errors import AudioBayesError, require_choice, whole_number
 from audiobayes.io import outputs
 from audiobayes.io.recording import from_files
 from audiobayes.jobs.base import Job
+from audiobayes.jobs.draws import MOST_DRAWS
 from audiobayes.jobs.options import Options
 from audiobayes.pipeline import Run
 
@@ -49,11 +50,15 @@ def _do(task: Task, options: Options | None = None) -> list[str]:
     recording, earlier = from_files(task.files), earlier_summary(task.folder)
     with outputs.staged(task.folder) as stage:
         lines = write_run(Run(job, options, recording), stage, task.quiet, task.audio_format)
-        written = sorted(file.name for file in stage.iterdir())
+        written = outputs.files_in(stage)
     # A source or report of an earlier run would pass for part of this one.
-    for name in file_names(job, task.audio_format):
-        if name in earlier.get("files", ()) and name not in written:
-            (task.folder / name).unlink(missing_ok=True)
+    listed = set(earlier.get("files", ()))
+    for name in listed.intersection(file_names(job, task.audio_format, MOST_DRAWS)) - set(written):
+        (task.folder / name).unlink(missing_ok=True)
+        if "/" in name:
+            with suppress(OSError):  # a folder that holds anything stays
+                (task.folder / name).parent.rmdir()
+    written = sorted({"".join(name.partition("/")[:2]) for name in written})
     written.sort(key=lambda name: name == SUMMARY)
     return [*lines, f"Wrote {', '.join(written)} in {task.folder}"]
 
@@ -135,7 +140,7 @@ def run(
         folders = plan_folders(inputs, output, as_channels)
         named = [value for value in options.values() if isinstance(value, Path)]
         read = [*named, *(file for files in folders.values() for file in files)]
-        outputs.check_destinations(folders, file_names(job, audio_format), read)
+        outputs.check_destinations(folders, file_names(job, audio_format, checked.draws), read)
     except OSError as error:
         raise AudioBayesError(
             f"Cannot use {error.filename}: {error.strerror}. Check the path."

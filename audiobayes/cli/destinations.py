@@ -18,7 +18,8 @@ def _audio_under(folder: Path, output: Path) -> list[Path]:
 
     def is_output(path: Path) -> bool:
         if output == home:
-            return path.parent != folder and (path.parent / "summary.json").exists()
+            own = path.parent.parent if path.parent.name == "draws" else path.parent
+            return path.parent != folder and (own / "summary.json").exists()
         return home in output.parents and output in path.resolve().parents
 
     found = [

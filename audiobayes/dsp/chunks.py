@@ -77,12 +77,21 @@ class Chunking:
             held, size = [audio[:, step * hop :], *held[used:]], size - step * hop
             index, first = index + 1, first + step
 
-    def joined(self, tails: Stems, stems: Stems, last: bool) -> tuple[Stems, Stems]:
-        """Fade a chunk's stems in over the last one's `tails`: what is final, and new tails."""
+    def joined(
+        self, tails: Stems, stems: Stems, last: bool, independent: bool = False
+    ) -> tuple[Stems, Stems]:
+        """Fade a chunk's stems in over the last one's `tails`: what is final, and new tails.
+
+        `independent` ones keep their variance through the fade, and others their amplitude.
+        """
         overlap = self.overlap_frames * self.hop
         rising = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2
         for name, tail in tails.items():
-            head = tail + rising * (stems[name][:, :overlap] - tail)
+            new = stems[name][:, :overlap]
+            if independent:
+                head = np.sqrt(1 - rising) * tail + np.sqrt(rising) * new
+            else:
+                head = tail + rising * (new - tail)
             stems = stems | {name: np.concatenate([head, stems[name][:, overlap:]], axis=1)}
         final = stems if last else {name: stem[:, :-overlap] for name, stem in stems.items()}
         return final, {name: stem[:, -overlap:] for name, stem in stems.items()}

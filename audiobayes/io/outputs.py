@@ -31,11 +31,10 @@ def check_destinations(
 
     protected = {identity(path) for path in inputs if path.exists()}
     for folder in folders:
-        nearest = next(
-            path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)
-        )
-        if not nearest.is_dir():
-            raise AudioBayesError(f"{nearest} is not a folder. Choose another output with -o.")
+        for own in {(folder / name).parent for name in names}:
+            nearest = next(path for path in (own, *own.absolute().parents) if os.path.lexists(path))
+            if not nearest.is_dir():
+                raise AudioBayesError(f"{nearest} is not a folder. Choose another output with -o.")
         for target in (folder / name for name in names if (folder / name).exists()):
             if target.is_dir():
                 raise AudioBayesError(f"{target} is a folder. Move it, or choose another -o.")
@@ -43,6 +42,10 @@ def check_destinations(
                 raise AudioBayesError(
                     f"{target} is an input and would be overwritten. Choose another -o."
                 )
+
+
+def files_in(folder: Path) -> list[str]:
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
 
 
 @contextmanager
@@ -56,8 +59,9 @@ def staged(folder: Path) -> Iterator[Path]:
         yield stage
         # The summary goes last, so its presence vouches for the rest.
         (folder / "summary.json").unlink(missing_ok=True)
-        for file in sorted(stage.iterdir(), key=lambda file: file.suffix == ".json"):
-            file.replace(folder / file.name)
+        for name in sorted(files_in(stage), key=lambda name: name.endswith(".json")):
+            (folder / name).parent.mkdir(exist_ok=True)
+            (stage / name).replace(folder / name)
         for killed in folder.glob(".partial-*"):
             shutil.rmtree(killed, ignore_errors=True)
     except (OSError, soundfile.SoundFileError) as error:
@@ -151,6 +155,14 @@ def _to_flac(path: Path) -> bool:
     return True
 
 
+def _versions(piece: Stems) -> Iterable[Stems]:
+    """The stems, and then those of each draw, whose names end in its number."""
+    found: dict[str, Stems] = {}
+    for name, stem in piece.items():
+        found.setdefault(name.rpartition("_")[2] if "/" in name else "", {})[name] = stem
+    return found.values()
+
+
 def write_stems(
     folder: Path, like: Recording, pieces: Iterable[Stems], audio_format: str = "wav"
 ) -> list[str]:
@@ -162,7 +174,7 @@ def write_stems(
     subtype = _flac_subtype(exact) if audio_format == "flac" else exact
     files: dict[str, _StemFile] = {}
     with ExitStack() as stack:
-        for stems in pieces:
+        for stems in (version for piece in pieces for version in _versions(piece)):
             rest = _representable(np.sum(list(stems.values()), axis=0), subtype)
             for place, (name, stem) in enumerate(stems.items(), 1):
                 if name not in files:

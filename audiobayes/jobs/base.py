@@ -12,9 +12,9 @@ from audiobayes.dsp.chunks import Chunk, Chunking, Stems
 from audiobayes.errors import require_choice
 from audiobayes.inference import recipes
 from audiobayes.inference.fitting import PLAIN_METHODS, CustomModel, Posterior, Settings
-from audiobayes.inference.scope import Model
+from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
-from audiobayes.jobs.options import Options
+from audiobayes.jobs.options import Options, checked_outputs
 from audiobayes.report.panels import Panel, Spectrogram
 
 
@@ -33,6 +33,9 @@ class Rendered(NamedTuple):
     carry: Any = None
     #: What the job's findings get.
     facts: Any = None
+    #: `vary(a draw of the preset's drawn outputs, rng)` gives how that draw's stems deviate from
+    #: these, or for a job with no stems, its facts. None if they are certain.
+    vary: Callable[[Arrays, np.random.Generator], Any] | None = None
 
 
 class Preset(ABC):
@@ -43,6 +46,10 @@ class Preset(ABC):
     model: ClassVar[Model]
     #: What the first chunk gets.
     carry: Any = None
+    #: The outputs that `Rendered.vary` gets. With none, it gets the latent sites.
+    drawn: tuple[str, ...] = ("output",)
+    #: Whether those must come from the first chain, since each chain orders them its own way.
+    one_chain = False
 
     def __init__(self, recording: Recording, options: Any) -> None:
         self.rate, self.options = recording.rate, options
@@ -121,6 +128,9 @@ class Job:
     files: tuple[str, ...] = ()
     #: `result(stems, findings, **the fields that all share)` is what its Python function returns.
     result: Callable[..., Any] = lambda stems, findings, **shared: (stems, shared["summary"])
+    #: The attributes of that result which `draws` varies; and any tables that hold them.
+    drawn: tuple[str, ...] = ()
+    drawn_tables: tuple[str, ...] = ()
 
     def configure(self, preset: str = "default", model: Any = None, **given: Any) -> Options:
         """Check the keywords of the job's function, and fill in their defaults."""
@@ -130,6 +140,9 @@ class Job:
             each.name: given.pop(each.name) for each in fields(Settings) if each.name in given
         }
         settings = Settings.checked(usual.methods if usual else PLAIN_METHODS, **shared)
+        given |= checked_outputs(
+            **{k: given[k] for k in ("draws", "keep", "postprocess") if k in given}
+        )
         options = self.options(preset=preset, settings=settings, **given)
         stock = self.presets[preset].model_for(options)
         if model is not None or not usual:

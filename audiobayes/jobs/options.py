@@ -1,12 +1,14 @@
 """The options that every job has."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
 
-from audiobayes.errors import AudioBayesError
+from audiobayes.errors import AudioBayesError, whole_number
 from audiobayes.inference.fitting import CustomModel, Settings
+from audiobayes.jobs.draws import MOST_DRAWS
 
 
 @dataclass(kw_only=True)
@@ -20,6 +22,9 @@ class Options:
     #: Whether to gather what only a report needs, and what grows with the recording.
     report: bool = False
     in_memory: bool = False
+    draws: int = 0
+    keep: tuple[str, ...] = ()
+    postprocess: bool = True
 
     def own(self) -> dict[str, Any]:
         """The job's own, as the summary lists them."""
@@ -27,7 +32,21 @@ class Options:
 
     def as_dict(self) -> dict[str, Any]:
         model = self.custom and self.custom.name
-        return {"preset": self.preset, **asdict(self.settings), "model": model, **self.own()}
+        shared = {"draws": self.draws, "keep": list(self.keep), "postprocess": self.postprocess}
+        return (
+            {"preset": self.preset, **asdict(self.settings), "model": model} | shared | self.own()
+        )
+
+
+def checked_outputs(draws: Any = 0, keep: Any = (), postprocess: Any = True) -> dict[str, Any]:
+    names = keep.split(",") if isinstance(keep, str) else () if keep is None else keep
+    if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+        raise AudioBayesError(f"keep cannot be {keep!r}. Give the names of sites.")
+    return {
+        "draws": whole_number("draws", 0 if draws is None else draws, 0, MOST_DRAWS),
+        "keep": tuple(dict.fromkeys(name.strip() for name in names if name.strip())),
+        "postprocess": bool(postprocess),
+    }
 
 
 def require_microphone(reference: int | str | None, count: int) -> None:

@@ -6,15 +6,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from audiobayes.inference.diagnostics import to_arviz
 from audiobayes.pipeline import Run
 from audiobayes.report import checks
 from audiobayes.report.drawing import png
 from audiobayes.report.panels import Panel
 from audiobayes.report.sounds import Sounds
-from audiobayes.summary import FORMAT_VERSION, stack_traces
+from audiobayes.summary import FORMAT_VERSION
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;
@@ -107,10 +104,6 @@ def write_report(
     folder: Path, run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str]
 ) -> None:
     """`found` is the job's findings in plain lines."""
-    traces = stack_traces(run.fits) or {"fitted_chunks": np.zeros((1, 1))}
-    posterior = to_arviz(traces)
-    posterior.posterior.attrs["format_version"] = FORMAT_VERSION
-    posterior.to_netcdf(str(folder / "posterior.nc"), engine="h5netcdf")
     title = f"audiobayes {summary['job']}: {run.recording.name}"
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

@@ -42,7 +42,8 @@ class Sounds:
     def listening(self, pieces: Iterable[Stems]) -> Iterator[Stems]:
         for stems in pieces:
             for name, audio in stems.items():
-                self._hear(name, audio)
+                if not name.startswith("draws/"):
+                    self._hear(name, audio)
             yield stems
 
     def _hear(self, name: str, audio: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import soundfile
@@ -21,7 +22,8 @@ from audiobayes.experiments.benchmarks.peers import PEERS
 from audiobayes.experiments.benchmarks.workloads import JOBS, Task, loop, tasks
 from audiobayes.experiments.measuring import command_cost, print_table, timed, warm_seconds
 
-_PARTS = "warm", "cold", "duration", "channels"
+_DRAWS = 20
+_PARTS = "warm", "posterior", "cold", "duration", "channels"
 _CHANNELS = 1, 2, 4, 8
 #: A peer that takes longer is timed once, since any warm-up is lost in that.
 _SLOW_SECONDS = 5
@@ -53,6 +55,16 @@ def _warm_rows(work: list[Task]) -> Iterator[list[str]]:
         measured.append(_warm(task))
         yield row(task.name, measured[-1], task.seconds)
     yield row("mean", np.mean(measured, axis=0), float(np.mean([task.seconds for task in work])))
+
+
+def _posterior_row(work: list[Task]) -> list[str]:
+    """Mean scores; and on the case of median size, the time that draws add over the job's own."""
+    scores = np.mean([[t.score(t.ours(postprocess=on)) for on in (True, False)] for t in work], 0)
+    task = sorted(work, key=lambda each: each.mix.size)[len(work) // 2]
+    plain, drawing = (
+        min(repeat(partial(task.ours, draws=n), number=1, repeat=3)) for n in (0, _DRAWS)
+    )
+    return [task.job, *(f"{score:.3f}" for score in scores), f"{drawing / plain - 1:.1f}"]
 
 
 def _our_command(job: str, *flags: str) -> list[str]:
@@ -120,6 +132,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         times = (f"{who}{kind} s" for who in ("", "peer's ") for kind in ("wall", "CPU"))
         header = ["", "score", "peer's score", *times, "times as fast", "CPU s per s"]
         print_table(f"{job} beside {peer}, warm", header, _warm_rows(work[job]))
+    if "posterior" in parts:
+        header = ["", "score", "with no post-processing", f"{_DRAWS} draws, in fits"]
+        print_table("The model's own output, and draws", header, map(_posterior_row, work.values()))
     if "cold" in parts:
         middling = (
             sorted(each, key=lambda t: t.mix.size)[len(each) // 2] for each in work.values()

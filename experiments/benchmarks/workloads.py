@@ -46,9 +46,9 @@ class Task:
     def peer_arguments(self) -> list[int]:
         return [self.options["sources"]] if "sources" in self.options else []
 
-    def ours(self) -> Any:
+    def ours(self, **options: Any) -> Any:
         job = getattr(audiobayes, self.job)
-        return _OUTPUTS[self.job](job(self.mix, self.rate, quiet=True, **self.options))
+        return _OUTPUTS[self.job](job(self.mix, self.rate, quiet=True, **self.options, **options))
 
     def theirs(self) -> Any:
         mix = np.roll(self.mix, -self.peer_reference, axis=0)

@@ -105,7 +105,9 @@ class _Bench:
             data = models.Spectrogram(data.power.T, data.live_bins, data.live_frames, data.parts)
         fitted = fit(_recipe(model), data, chains=2, iterations=self.protocol.sweeps, start=start)
         self.fits[model.__name__].append(fitted.info)
-        gain = (fitted.mean["gain"].T if transposed else fitted.mean["gain"])[: len(spectra.power)]
+        gain = (fitted.mean["output"].T if transposed else fitted.mean["output"])[
+            : len(spectra.power)
+        ]
         return spectra.scale * self.transform.inverse(gain * spectra.coefficients[0], len(mix))
 
     def roughness(self, model: Model) -> np.ndarray:

@@ -17,7 +17,6 @@ from audiobayes.inference.fitting import Settings
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes.group_sparse_nmf_start import at_bases
 from audiobayes.inference.scope import Model
-from audiobayes.jobs.hpss.paper import mean_parts
 from audiobayes.models.group_sparse_nmf import Segments, laplace, scale_mixture
 
 
@@ -31,6 +30,14 @@ class Parts(NamedTuple):
 
 Method = Callable[[np.ndarray, np.ndarray, np.ndarray, Settings], Parts]
 _TINY = 1e-12
+
+
+def mean_parts(means: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """(chains, frames, bins) of rhythm and of harmony: products of each chain's mean factors."""
+    rhythmic = np.einsum("cdn,cdlm->clmn", means["A_r"], means["S_r"], optimize=True)
+    harmonic = means["S_h"].transpose(0, 2, 3, 1) @ means["A_h"].swapaxes(1, 2)
+    shape = len(rhythmic), -1, rhythmic.shape[-1]
+    return rhythmic.reshape(shape), harmonic.reshape(shape)
 
 
 def _factorised(

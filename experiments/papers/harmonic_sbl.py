@@ -116,11 +116,11 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
         fitted = fit(model, scaled_frames(y)[0], iterations=protocol.iterations)
         fits[f"VB, {model.__name__}"].append(fitted.info)
         if y is frames[_EXAMPLE_SNR]:
-            each, energy = examples[model is unclustered], fitted.mean["energy"]
+            each, energy = examples[model is unclustered], fitted.mean["output"]
             each.plot(HERTZ, (energy / energy.sum(1, keepdims=True)).mean(0))
             title = f"{model.__name__}, at {_EXAMPLE_SNR} dB"
             each.set(title=title, xlabel="pitch, Hz", ylabel="mean share of the energy")
-        return pooled_pitches(fitted.mean["energy"])[0][:, :2]
+        return pooled_pitches(fitted.mean["output"])[0][:, :2]
 
     methods: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "with clustering": partial(strongest, clustered),

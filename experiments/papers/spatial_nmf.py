@@ -70,7 +70,7 @@ def _separate(scene: Scene, model: Model, seed: int, **settings: Any) -> _Outcom
     data = covariances(x, transform.frequencies(scene.rate), geometry.delays(units), x.shape[2])
     rng = np.random.default_rng(seed)
     fitted = fit(model, data, start=recipes.of(model).start(rng, data), seed=seed, **settings)
-    cells, maps = clustered(x, fitted, len(scene.sources), units @ geometry.grid(_GRID).T, rng)
+    cells, maps, _ = clustered(x, fitted, len(scene.sources), units @ geometry.grid(_GRID).T, rng)
     return _Outcome(transform.inverse(cells[:, 0], scene.mix.shape[1]).astype(float), maps, fitted)
 
 

@@ -1,5 +1,6 @@
 """`fit`: the one way into the engine, for any model and any method."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from audiobayes.inference import recipes
-from audiobayes.inference.errors import AudioBayesError, whole_number
 from audiobayes.inference.fitting import guides
 from audiobayes.inference.fitting.chains import by_chains
 from audiobayes.inference.fitting.custom import PLAIN_METHODS, CustomModel
 from audiobayes.inference.fitting.problem import Problem, posed
 from audiobayes.inference.fitting.settings import Settings
 from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.recipe import Recipe, start_for
+from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Model
+from audiobayes.models.errors import AudioBayesError, whole_number
 
 __all__ = ["PLAIN_METHODS", "CustomModel", "Posterior", "Settings", "fit"]
 
@@ -32,13 +33,14 @@ def fit(
     start: Mapping[str, Any] | None = None,
     until_converged: bool = False,
     device: str | None = None,
+    **keywords: Any,
 ) -> Posterior:
     """Infer the latent sites of `model(*data)`.
 
     A stock model, or an edit of one, gets its fast updates. Any other gets NUTS or SVI.
 
     Args:
-        model: a NumPyro function. Give it any keywords with `functools.partial`.
+        model: a NumPyro function.
         method: "gibbs" samples, "vb" fits a guide, and "map" finds a mode. The default is that of
             a stock model's job, and else "gibbs".
         chains, iterations: as for the job. Sweeps include the warm-up.
@@ -47,11 +49,12 @@ def fit(
         start: values for any of the latent sites.
         until_converged: sample until R-hat < 1.05 and ESS > 100, or for 32 times as long.
         device: "cpu", "gpu" or "tpu". The default is JAX's choice.
+        keywords: the model's own, such as its sizes.
 
     Raises:
         AudioBayesError: for a bad option, data that do not suit the model, or a broken model.
     """
-    subject, data = _recognised(model, data)
+    subject, data = _recognised(model, data, keywords)
     custom, recipe = (
         (subject, subject.recipe) if isinstance(subject, CustomModel) else (None, subject)
     )
@@ -63,9 +66,12 @@ def fit(
         [keep] if isinstance(keep, str) else keep,
     )
     with settings.on_device():
-        posterior = _solved(
-            posed(recipe, custom, data, settings, stream, tuple(names), start or {})
-        )
+        problem = posed(recipe, custom, data, settings, stream, tuple(names), start or {})
+        again = partial(fit, subject, *problem.data, method="vb", seed=seed, device=device)
+        posterior = _solved(replace(problem, by_vb=lambda state: again(start=state)))
+    if custom and custom is not model:  # a job lists them in its summary
+        for warning in posterior.info.warnings:
+            warnings.warn(warning, stacklevel=2)
     found = *posterior.chain_means.values(), *posterior.info.traces.values()
     if all(np.isfinite(each).all() for each in found):
         return posterior
@@ -76,22 +82,26 @@ def fit(
     raise FloatingPointError("The fit broke down. Please report this recording.")
 
 
-def _recognised(model: Any, data: tuple[Any, ...]) -> tuple[Recipe | CustomModel, tuple[Any, ...]]:
+def _recognised(
+    model: Any, data: tuple[Any, ...], keywords: dict[str, Any]
+) -> tuple[Recipe | CustomModel, tuple[Any, ...]]:
     if isinstance(model, Recipe | CustomModel):
         return model, data
     if not callable(model):
         raise AudioBayesError(f"model cannot be {type(model).__name__}. Give a NumPyro function.")
     data = tuple(np.asarray(each) if isinstance(each, list) else each for each in data)
-    if known := recipes.find(model) or CustomModel.recognised(model, data):
+    name = getattr(getattr(model, "func", model), "__name__", "The model")
+    model = partial(model, **keywords) if keywords else model
+    if known := recipes.find(model) or CustomModel.recognised(model, name, data):
         return known, data
     # As under NumPyro's MCMC, it holds its data, and so may use them in Python and NumPy.
-    return CustomModel(partial(model, *data), getattr(model, "__name__", "The model")), ()
+    return CustomModel(partial(model, *data), name), ()
 
 
 def _solved(problem: Problem) -> Posterior:
     recipe, plan, settings = problem.recipe, problem.plan, problem.settings
     if not problem.latent:
-        return guides.at_values(recipe, plan, problem.data, start_for(plan.model, problem.data, {}))
+        return guides.at_values(plan, {}, problem.warnings, **problem.shared)
     if settings.method == "gibbs":
         return by_chains(problem)
     if settings.method == recipe.closed_form and recipe.scheme.steps and not plan.unserved:

@@ -11,9 +11,10 @@ import numpy as np
 from audiobayes.inference import diagnostics, kernel, nuts, variates, variational
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.inference.fitting.problem import Problem
+from audiobayes.inference.groups import STATISTIC
 from audiobayes.inference.kernel import KernelState
 from audiobayes.inference.plan import Plan
-from audiobayes.inference.posterior import Posterior, SampledPosterior, WithSites
+from audiobayes.inference.posterior import Posterior, Reading, SampledPosterior
 from audiobayes.inference.recipe import Recipe, completed
 from audiobayes.inference.scope import Model, Scope, Values
 
@@ -75,8 +76,10 @@ def _first_round(problem: Problem, plan: Plan, warmup: int) -> tuple[Any, dict[s
 
 def by_chains(problem: Problem) -> Posterior:
     settings, plan, keep, warnings = problem.settings, problem.plan, problem.keep, problem.warnings
-    averaged = WithSites((*plan.moving, *plan.sampler.held, *keep), plan.sampler.averaged)
-    sampler = replace(plan.sampler, traced=WithSites(keep, plan.sampler.traced), averaged=averaged)
+    averaged = Reading((*plan.moving, *plan.sampler.held, *keep), plan.sampler.averaged)
+    likelihood = (*problem.recipe.likelihood.items(),)
+    traced = Reading(keep, plan.sampler.traced, (), likelihood, density=bool(keep))
+    sampler = replace(plan.sampler, traced=traced, averaged=averaged)
     plan, warmup = (
         replace(plan, sampler=sampler),
         int(problem.recipe.warmup_share * settings.iterations),
@@ -84,7 +87,7 @@ def by_chains(problem: Problem) -> Posterior:
     state, traces = _first_round(problem, plan, warmup)
     traces, rounds = {name: np.asarray(each)[:, warmup:] for name, each in traces.items()}, 1
     # A kept site may be large, or change with the order of the bases, so it is not judged.
-    judged = [name for name in traces if name not in keep] or list(traces)
+    judged = [n for n in traces if n not in (*keep, "divergences") and "/" not in n] or list(keep)
     while settings.until_converged and not diagnostics.has_mixed({n: traces[n] for n in judged}):
         if rounds >= MOST_EXTENSION:
             warnings += (
@@ -101,7 +104,9 @@ def by_chains(problem: Problem) -> Posterior:
         traces = {name: np.concatenate([p[name] for p in pieces], axis=1) for name in traces}
         rounds *= 2
     last, output_r_hat = jax.device_get(state._replace(rng_key=None)), None
-    if output := problem.recipe.output:
+    counts = traces.pop("divergences", np.zeros(next(iter(traces.values())).shape[:2]))
+    traces[STATISTIC + "diverging"] = np.diff(counts, axis=1, prepend=0) > 0
+    for output in (name for name in problem.recipe.heard[:1] if name in last.mean):
         moments = last.mean[output], last.variance[output]
         output_r_hat = diagnostics.cell_r_hat(*moments, int(last.sweep - last.warmup))
     info = diagnostics.FitInfo(
@@ -114,13 +119,11 @@ def by_chains(problem: Problem) -> Posterior:
     )
     return SampledPosterior(
         plan=plan,
-        recipe=problem.recipe,
-        data=problem.data,
-        keep=keep,
         info=info,
         state={name: value[0] for name, value in last.values.items()},
         chain_means=last.mean,
         chain_variances=last.variance,
         traces=traces,
         last=last,
+        **problem.shared,
     )

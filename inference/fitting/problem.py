@@ -1,22 +1,21 @@
 """One call of `fit`, once its model is known and its arguments are checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.gibbs import prototype_trace
 
 from audiobayes.inference import variates
-from audiobayes.inference.errors import AudioBayesError, one_line
 from audiobayes.inference.fitting.custom import CustomModel
+from audiobayes.inference.fitting.outline import Outline, by_shapes, outline
 from audiobayes.inference.fitting.settings import Settings
 from audiobayes.inference.plan import Plan, make_plan
 from audiobayes.inference.recipe import Recipe, read, start_for
-from audiobayes.inference.scope import Model
+from audiobayes.models.errors import AudioBayesError, one_line
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,19 @@ class Problem:
     #: Tells apart the fits that share a seed, such as a recording's chunks.
     stream: int
     warnings: tuple[str, ...]
+    #: Added factors that the steps allow for if they are weak, and the recipe for a start if not.
+    tilted: tuple[str, ...]
+    fallback: Recipe | None
+    #: The latent sites that the stock model lacks.
+    new: tuple[str, ...]
+    #: For the posterior.
+    axes: dict[str, Any]
+    by_vb: Callable[..., Any] | None = None
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The fields that every posterior takes from it."""
+        return {name: getattr(self, name) for name in ("recipe", "data", "keep", "axes", "by_vb")}
 
     @property
     def key(self) -> jax.Array:
@@ -46,46 +58,16 @@ def _key(seed: int, stream: int) -> jax.Array:
     return jax.random.fold_in(variates.fast_key(seed), stream)
 
 
-class Sites(NamedTuple):
-    """Shapes and types, by name."""
-
-    latent: dict[str, Any]
-    deterministic: dict[str, Any]
-    param: dict[str, Any]
-
-
-def _sites(data: tuple[Any, ...], model: Model) -> Sites:
-    def values(data: tuple[Any, ...]) -> Sites:
-        sites = prototype_trace(model, jax.random.key(0), data, {})
-        free = {name: site for name, site in sites.items() if not site.get("is_observed")}
-        kinds = "sample", "deterministic", "param"
-        return Sites(*({n: s["value"] for n, s in free.items() if s["type"] == k} for k in kinds))
-
-    return jax.eval_shape(values, data)
-
-
-@lru_cache
-def _remembered(function: Any, tree: Any, shapes: tuple[Any, ...], subject: Any) -> Any:
-    return function(jax.tree.unflatten(tree, shapes), subject)
-
-
-def _by_shapes(function: Any, data: tuple[Any, ...], subject: Any) -> Any:
-    """Tracing a model takes longer than a short chunk's fit, and depends only on the shapes."""
-    leaves, tree = jax.tree.flatten(data)
-    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return _remembered(function, tree, shapes, subject)
-
-
 def _stock_plan(data: tuple[Any, ...], recipe: Recipe) -> Plan:
     return make_plan(recipe.model, recipe.sampler, data, check=False)
 
 
-def sites_of(recipe: Recipe, custom: CustomModel | None, data: tuple[Any, ...]) -> Sites:
+def sites_of(recipe: Recipe, custom: CustomModel | None, data: tuple[Any, ...]) -> Outline:
     """Those of the custom model if there is one, and else of the recipe's."""
     if custom:
-        return custom.attempt(partial(_sites, data))
+        return custom.outline(data)
     try:
-        sites = _by_shapes(_sites, data, recipe.model)
+        sites = by_shapes(outline, data, recipe.model)
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         name = getattr(recipe.model, "func", recipe.model).__name__
         raise AudioBayesError(
@@ -104,6 +86,8 @@ def shaped(values: Mapping[str, Any], kinds: dict[str, Any]) -> dict[str, Any]:
         value, kind = values[site], kinds[site]
         if not isinstance(value, jax.Array):
             value = np.asarray(value, kind.dtype if kind.dtype.kind == "f" else None)
+        if value.shape == (1, *kind.shape):  # one draw of many
+            value = value[0]
         try:
             found[site] = value if value.shape == kind.shape else np.broadcast_to(value, kind.shape)
         except ValueError:
@@ -130,33 +114,48 @@ def posed(
     given: Mapping[str, Any],
 ) -> Problem:
     rng, sites = np.random.default_rng([settings.seed, stream]), sites_of(recipe, custom, data)
-    usual = {} if recipe.plain else sites_of(recipe, None, data).latent if custom else sites.latent
-    names = sites.latent | sites.deterministic | sites.param
+    usual = sites if not custom or recipe.plain else sites_of(recipe, None, data)
+    names, warnings = sites.latent | sites.deterministic | sites.param, tuple[str, ...]()
     require_sites("keep", keep, names)
-    warnings: tuple[str, ...] = ()
-    if (
-        settings.method == "gibbs"
-        and data
-        and (own := recipe.for_sampler(rng, data[0])) is not data[0]
-    ):
+    sampled, tilted, fallback = settings.method == "gibbs", tuple[str, ...](), None
+    if sampled and data and (own := recipe.for_sampler(rng, data[0])) is not data[0]:
         data, warnings = (own, *data[1:]), ("The counts were rounded at random for the sampler.",)
-    if not given.keys() <= (names | usual).keys():  # a posterior's mean holds outputs too
-        outputs = jax.eval_shape(
-            partial(read, recipe.sampler, recipe.model), data, usual or sites.latent
-        )
-        require_sites("start", given, names | usual | outputs[0])
-    start: dict[str, Any] = (
-        dict(given) if given.keys() >= usual.keys() else recipe.start(rng, *data) | dict(given)
-    )
-    extra = shaped(given, {n: k for n, k in (sites.latent | sites.param).items() if n not in usual})
     if custom:
-        start = {site: jnp.asarray(start[site]) for site in usual}
-        recipe, plan = custom.planned(data, extra | start)
-        start = {} if recipe.plain else start_for(recipe.model, data, start)
+        recipe, noted = custom.recipe_for(data)
+        warnings += noted
+    elif recipe.for_mask and data[0].mask is not None:
+        recipe = recipe.for_mask(recipe)
+    if not given.keys() <= (names | usual.latent).keys():  # a posterior's mean holds outputs too
+        outputs = jax.eval_shape(
+            partial(read, recipe.sampler, custom.model if custom else recipe.model),
+            data,
+            sites.latent,
+        )
+        require_sites("start", given, names | usual.latent | outputs[0])
+    whole = given.keys() >= (usual.latent | sites.latent).keys()
+    start: dict[str, Any] = dict(given) if whole else recipe.start(rng, *data) | dict(given)
+    new = (
+        {}
+        if not custom
+        else sites.latent
+        if recipe.plain
+        else {n: k for n, k in sites.latent.items() if n not in usual.latent}
+    )
+    extra = shaped(start, new | sites.param)
+    if custom:
+        start = {site: jnp.asarray(start[site]) for site in usual.latent if site in start} | extra
+        (recipe, plan, tilted, fallback), unheard = custom.checked(data, start, sampled)
+        start, warnings = (
+            {} if recipe.plain else start_for(recipe.model, data, start),
+            warnings + unheard,
+        )
     else:
         # A closed-form fit writes its own plan, so the command need not trace the sampler's.
-        plan, start = Plan(recipe.model, recipe.sampler, ()), shaped(start, usual)
+        plan, start = Plan(recipe.model, recipe.sampler, ()), shaped(start, usual.latent)
         if settings.method != recipe.closed_form or not recipe.scheme.steps or sites.param:
-            plan = _by_shapes(_stock_plan, data, recipe)
+            plan = by_shapes(_stock_plan, data, recipe)
     keep = (*sites.latent, *sites.deterministic) if recipe.plain and not keep else keep
-    return Problem(recipe, plan, data, sites.latent, start, extra, settings, keep, stream, warnings)
+    # A released model file has no plates, so its sites take the names of the stock ones' axes.
+    axes = usual.axes | {name: own for name, own in sites.axes.items() if any(own)}
+    parts = sites.latent, start, extra, settings, keep, stream, warnings, tilted, fallback
+    return Problem(recipe, plan, data, *parts, tuple(new), axes)

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from audiobayes.inference.errors import AudioBayesError, require_choice, whole_number
 from audiobayes.inference.recipe import Methods
+from audiobayes.models.errors import AudioBayesError, require_choice, whole_number
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 

@@ -16,6 +16,7 @@ from audiobayes.inference.scope import Model
 def beside(thing: Any) -> tuple[Recipe, ...]:
     """The recipes of the model file that defines this function or data class, if one does."""
     package, _, name = str(getattr(thing, "__module__", "")).rpartition(".")
+    name = "gamma_mrf" if name == "sources" else name  # whose data class that defines
     if package != "audiobayes.models" or not find_spec(f"{__name__}.{name}"):
         return ()
     return import_module(f"{__name__}.{name}").RECIPES

@@ -1,5 +1,6 @@
 """Where the fits of `models/gamma_mrf.py` begin: at a first estimate of the noise."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import gammaincinv
 
 from audiobayes.inference.scope import Arrays
 from audiobayes.models.bases import local_mean
+from audiobayes.models.gamma_field import TIME, GammaField, LogGammaChain
 from audiobayes.models.gamma_mrf import Beliefs, Spectrogram
 
 #: Half of real Gaussian coefficients have under this share of the mean power.
@@ -85,3 +87,35 @@ def flat(rng: Generator, data: Spectrogram) -> Arrays:
 
 def halves(rng: Generator, data: Spectrogram) -> Arrays:
     return dict.fromkeys("vr", white(rng, data)["v"] / 2)
+
+
+def with_sources(
+    stock: Callable[..., Arrays],
+    new: Mapping[str, Any],
+    rng: Generator,
+    data: Spectrogram,
+    *rest: Any,
+) -> Arrays:
+    """The stock start, and one for each `new` (family, shape, axes) whose form shows its role."""
+    floor, cells = noise_floor(data, "stationary", data.parts / 2)[0], np.shape(data.power)
+    start, sound = stock(rng, data, *rest), above(data, floor)
+    for site, (family, shape, axes) in new.items():
+        value: Any = None
+        if family is GammaField:
+            value = floor if axes == (TIME,) else sound
+        elif family is LogGammaChain:
+            value = np.log(floor) if len(shape) == 1 else 0.0
+        elif shape == (cells[0], 1):  # what most bins of a frame have above the floor
+            value = np.maximum(np.median(np.asarray(data.power) / floor, 1) - 1, 1e-2)[
+                :, None
+            ] * np.median(floor)
+        elif len(shape) == 2 and shape != cells and cells[0] in shape:  # an NMF's activations
+            value = rng.uniform(0.5, 1.5, shape)
+        elif len(shape) == 2 and shape != cells and cells[1] in shape:  # and its bases
+            spectrum = sound.mean(0) * cells[1] / np.prod(shape)
+            value = rng.uniform(0.5, 1.5, shape) * (
+                spectrum if shape[1] == cells[1] else spectrum[:, None]
+            )
+        if value is not None:
+            start[site] = np.broadcast_to(value, shape).astype(np.float32)
+    return start

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors, rate_given, shape_given
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes.group_sparse_nmf_start import start
@@ -81,9 +82,11 @@ def _traced(scope: Scope) -> Values:
 
 
 def _averaged(scope: Scope) -> Values:
-    """The paper multiplies the factors' means. Chains are compared on `rhythmic` alone."""
-    rhythmic = jnp.where(scope.data.live[:, None], scope["rhythmic"], 0)
-    return {site: scope[site] for site in ("A_r", "S_r", "A_h", "S_h")} | {"rhythmic": rhythmic}
+    share = scope.output(
+        lambda at: at["rhythmic"] ** 2 / (at["rhythmic"] ** 2 + at["harmonic"] ** 2 + 1e-30)
+    )
+    factors = {site: scope[site] for site in ("A_r", "S_r", "A_h", "S_h")}
+    return factors | {"output": jnp.where(scope.data.live[:, None], share, 0)}
 
 
 def _group_updates(group: str, mixed: bool) -> list[Update]:
@@ -112,7 +115,8 @@ def _recipe(model: Model, mixed: bool) -> Recipe:
         {"gibbs": (1, 1000), "vb": (1, 400)},
         partial(start, mixed),
         warmup_share=0.2,
-        output="rhythmic",
+        likelihood={"magnitudes": (0, 2)},
+        for_mask=imputing,
     )
 
 

@@ -166,8 +166,13 @@ def _traced(scope: Scope) -> Values:
 
 
 def _averaged(scope: Scope) -> Values:
-    """`chance` has far less Monte Carlo error than `on`, but holds only if the update is exact."""
-    return {"chance": NoteSets(scope).chances(scope["state"]), "on": 1.0 * (scope["state"] > 0)}
+    """`chance` has far less Monte Carlo error than `output`, but needs an exact update."""
+
+    def output(at: Scope) -> Array:
+        return at.output(lambda at: 1.0 * (at["state"] > 0))
+
+    if_on = output(scope.with_values({"state": jnp.maximum(scope["state"], 1)}))
+    return {"chance": NoteSets(scope).chances(scope["state"]) * if_on, "output": output(scope)}
 
 
 def _level_errors(key: Array, scope: Scope) -> Array:
@@ -194,7 +199,7 @@ _RECIPE = Recipe(
     start_iterations=1,
     warmup_share=0.2,
     closed_form="map",
-    output="on",
+    likelihood={"peaks": (0,)},
     residuals=_level_errors,
 )
 RECIPES = (_RECIPE,)

@@ -15,6 +15,7 @@ from scipy import fft
 
 from audiobayes.inference import variates
 from audiobayes.inference.conditionals import sinusoids
+from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.special import digamma
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
@@ -237,13 +238,16 @@ def _recipe(model: Model, indicators: bool) -> Recipe:
     updates = tuple(u for u in _UPDATES if u.site != "theta" or indicators)
     return Recipe(
         Scheme(model, steps, _log_evidence, _explained_share, _moments, monotone=False),
-        Sampler((Block(updates),), traced=_traced, averaged=lambda at: {"energy": _energies(at)}),
+        Sampler(
+            (Block(updates),), traced=_traced, averaged=lambda at: {"output": at.output(_energies)}
+        ),
         {"vb": (1, 40), "gibbs": (2, 100)},
         partial(_start, indicators),
         _start_factors,
         start_iterations=40,
         warmup_share=0.25,
-        output="energy",
+        likelihood={"y": (0,)},
+        for_mask=imputing,
     )
 
 

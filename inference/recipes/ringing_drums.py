@@ -26,13 +26,13 @@ _ELSEWHERE, _BLUR_FRAMES = 0.26, 32
 
 
 def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
-    weight = scope.data.live[:, None] * scope.prior("power").concentration
+    weight = scope.observed("power") * scope.prior("power").concentration
     up = scope.pull_back(site, "heard", weight * scope["power"] / scope["heard"] ** 2)
     return up, scope.pull_back(site, "total", weight / scope["total"])
 
 
 def _share(scope: Scope) -> Array:
-    return scope["percussive"] / (scope["percussive"] + scope["harmonic"])
+    return scope.output(lambda at: at["percussive"] / (at["percussive"] + at["harmonic"]))
 
 
 def _percussive_share(scope: Scope) -> Array:
@@ -48,7 +48,7 @@ def _traced(scope: Scope) -> Values:
 
 
 def _averaged(scope: Scope) -> Values:
-    return {"share": _share(scope), "heard": scope["heard"]}
+    return {"output": _share(scope), "heard": scope["heard"]}
 
 
 def start(rng: Generator | None, data: Any, ring: Any = None) -> Arrays:
@@ -89,6 +89,6 @@ _RECIPE = Recipe(
     start_iterations=8,
     warmup_share=0.4,
     closed_form="map",
-    output="share",
+    likelihood={"power": (0,), "look": (0,)},
 )
 RECIPES = (_RECIPE,)

@@ -9,7 +9,8 @@ equations 11 to 15, and the split is its 16 and 17.
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,8 +27,14 @@ from audiobayes.inference.variational import Scheme, Step
 from audiobayes.models import robust_nmf as models
 
 
-def _load(site: str, scope: Scope) -> Array:
-    data = scope.data
+def _load(site: str, scope: Scope, dense: bool = True) -> Array:
+    """Not `dense`, it is faster, but knows only of whole frames and bins that are unobserved."""
+    data, seen = scope.data, 1.0 * scope.observed("counts")
+    if dense and site in "wh":
+        return seen @ scope["h"].mT if site == "w" else scope["w"].mT @ seen
+    if dense:
+        seen *= data.reach[:, :, None]
+        return (seen * scope["s"]).sum(1) if site == "g" else (seen * scope["g"][:, None]).sum(0)
     frames, reach = data.live_frames, data.reach * data.live_bins
     if site == "w":
         return data.live_bins[:, None] * (scope["h"] * frames[:, None]).sum(2)[:, None]
@@ -38,12 +45,12 @@ def _load(site: str, scope: Scope) -> Array:
     return reach.T @ (scope["g"] * frames)
 
 
-def _conditional(site: str, scope: Scope, explained: Values) -> dist.Gamma:
+def _conditional(site: str, scope: Scope, explained: Values, dense: bool = True) -> dist.Gamma:
     prior, shape = scope.prior(site), scope[site].shape
     if site == "beta":  # β | s ~ Gamma(a + the shape of s, b + s)
         added = scope.prior("s").concentration, scope["s"]
     else:
-        added = explained[site], _load(site, scope)
+        added = explained[site], _load(site, scope, dense)
     both = prior.concentration + added[0], prior.rate + added[1]
     return dist.Gamma(*(jnp.broadcast_to(each, shape) for each in both), validate_args=False)
 
@@ -51,6 +58,11 @@ def _conditional(site: str, scope: Scope, explained: Values) -> dist.Gamma:
 def _token_cells(scope: Scope) -> tuple[Array, ...]:
     data = scope.data
     return jnp.unravel_index(jnp.maximum(data.tokens, 0), data.counts.shape)
+
+
+def _counted(scope: Scope) -> Array:
+    """Which tokens are of observed cells."""
+    return (scope.data.tokens >= 0) & scope.observed("counts")[_token_cells(scope)]
 
 
 def _token_sources(scope: Scope) -> Laws:
@@ -62,7 +74,7 @@ def _token_sources(scope: Scope) -> Laws:
     noise = scope["w"][m, f] * scope["h"].transpose(0, 2, 1)[m, t]
     terms = jnp.concatenate([noise, scope["voice"][m, f, t][:, None]], axis=1)
     law = dist.Categorical(terms / terms.sum(1, keepdims=True), validate_args=False)
-    return {"source": law.mask(scope.data.tokens >= 0)}
+    return {"source": law.mask(_counted(scope))}
 
 
 def _given_tokens(site: str, scope: Scope, auxiliary: Values) -> dist.Gamma:
@@ -70,7 +82,7 @@ def _given_tokens(site: str, scope: Scope, auxiliary: Values) -> dist.Gamma:
         return _conditional(site, scope, {})
     (m, f, t), k = _token_cells(scope), auxiliary["source"]
     is_voice = k == scope["w"].shape[2]
-    counted = (scope.data.tokens >= 0) & (is_voice if site in ("g", "s") else ~is_voice)
+    counted = _counted(scope) & (is_voice if site in ("g", "s") else ~is_voice)
     where = {"w": (m, f, k), "h": (m, k, t), "g": (m, t), "s": (f, t)}[site]
     explained = jnp.zeros_like(scope[site]).at[where].add(counted, mode="drop")
     return _conditional(site, scope, {site: explained})
@@ -85,7 +97,11 @@ def _geometric(scope: Scope, factors: Laws) -> Scope:
     return scope.with_values({s: exp_digamma(q.concentration) / q.rate for s, q in factors.items()})
 
 
-def _explained(at: Scope) -> Values:
+def _counts(scope: Scope, dense: bool) -> Array:
+    return scope.data.counts * scope.observed("counts") if dense else scope.data.counts
+
+
+def _explained(at: Scope, dense: bool) -> Values:
     """The counts that each site explains: its terms' share of C, that is of the Poisson rate D.
 
     One microphone at a time, so that the cells stay in the processor's cache.
@@ -98,27 +114,27 @@ def _explained(at: Scope) -> Values:
         noise = {"w": w * (ratio @ h.T), "h": h * (w.T @ ratio)}
         return voice + ratio * reach[:, None] * g, noise
 
-    data = at.data
-    voice, noise = lax.scan(microphone, jnp.zeros_like(s), (data.counts, data.reach, w, h, g))
+    counts = _counts(at, dense)
+    voice, noise = lax.scan(microphone, jnp.zeros_like(s), (counts, at.data.reach, w, h, g))
     # In each frame, the counts that the noise leaves are the voice's.
-    return noise | {"s": s * voice, "g": jnp.maximum(data.counts.sum(1) - noise["h"].sum(1), 0)}
+    return noise | {"s": s * voice, "g": jnp.maximum(counts.sum(1) - noise["h"].sum(1), 0)}
 
 
-def _expected_counts(scope: Scope, factors: Laws) -> Values:
-    return _explained(_geometric(scope, factors))
+def _expected_counts(dense: bool, scope: Scope, factors: Laws) -> Values:
+    return _explained(_geometric(scope, factors), dense)
 
 
-def _slope(site: str, scope: Scope) -> Array:
+def _slope(site: str, dense: bool, scope: Scope) -> Array:
     """With the counts split as the state itself expects, a step's factor has the model's slope."""
-    law = _conditional(site, scope, _explained(scope))
+    law = _conditional(site, scope, _explained(scope, dense), dense)
     return (law.concentration - 1) / scope[site] - law.rate
 
 
-def elbo(scope: Scope, factors: Laws) -> Array:
+def elbo(scope: Scope, factors: Laws, dense: bool = False) -> Array:
     """The evidence bound, with Jensen's C log D in place of E[C log rate]."""
-    counts, at = scope.data.counts, _geometric(scope, factors)
+    counts, at = _counts(scope, dense), _geometric(scope, factors)
     bound = (counts * jnp.log(at["noise"] + at["voice"] + 1e-30)).sum() - gammaln(counts + 1).sum()
-    bound -= (scope["w"] * _load("w", scope)).sum() + (scope["s"] * _load("s", scope)).sum()
+    bound -= sum((scope[site] * _load(site, scope, dense)).sum() for site in "ws")
     for site, factor in factors.items():
         prior, shape = scope.prior(site), factor.concentration
         terms = (prior.concentration - 1) * _mean_log(factor) - prior.rate * factor.mean
@@ -133,7 +149,7 @@ def elbo(scope: Scope, factors: Laws) -> Array:
 
 def _voice_share(scope: Scope) -> Array:
     """The voice's part of all the counts that the model expects."""
-    voice, noise = ((scope[site] * _load(site, scope)).sum() for site in "sw")
+    voice, noise = ((scope[site] * _load(site, scope, False)).sum() for site in "sw")
     return voice / (voice + noise)
 
 
@@ -145,13 +161,16 @@ def _traced(scope: Scope) -> Values:
 
 
 def _averaged(scope: Scope) -> Values:
-    return {"voice": scope["voice"], "noise": scope["noise"]}
+    """`noise` is all of the rate that is not the voice, since an edit may add terms."""
+    law, voice, noise = scope.prior("counts"), scope["voice"], scope["noise"]
+    noise = jnp.maximum(law.rate - voice, noise) if isinstance(law, dist.Poisson) else noise
+    return {"output": scope.output(lambda at: voice), "voice": voice, "noise": noise}
 
 
 def whole_counts(rng: Generator, data: models.Magnitudes) -> models.Magnitudes:
     """Unless each count has its token: the counts rounded at random, with their tokens."""
     counts = np.asarray(data.counts)
-    if (np.asarray(data.tokens) >= 0).sum() == counts.sum(dtype=float) and np.size(data.tokens):
+    if (np.asarray(data.tokens) >= 0).sum() == counts.sum(dtype=float) > 0:
         return data
     counts = np.floor(counts + rng.random(counts.shape, np.float32))
     tokens = np.repeat(np.arange(counts.size, dtype=np.int32), counts.astype(int).ravel())
@@ -173,16 +192,21 @@ def _scattered(rng: Generator, data: models.Magnitudes, bases: int, *means: Any)
     return {site: mean.astype(np.float32) for site, mean in start.items()}
 
 
-def _paper_start(rng: Generator, data: models.Magnitudes) -> Arrays:
+def _paper_start(rng: Generator, data: models.Magnitudes, rank: int = models.PAPER_BASES) -> Arrays:
     """The noise has a mean of 1, and the voice is 0.3 of the counts."""
-    spread, s = models.PAPER_BASES**-0.5, 0.3 * np.asarray(data.counts).mean(0) + 1e-6
-    start = _scattered(rng, data, models.PAPER_BASES, spread, spread, s)
+    spread, s = rank**-0.5, 0.3 * np.asarray(data.counts).mean(0) + 1e-6
+    start = _scattered(rng, data, rank, spread, spread, s)
     return start | {"beta": models.VOICE_SHAPE / start["s"]}
 
 
-def _shaped_start(rng: Generator, data: models.Magnitudes, noise: Any, voice: Any) -> Arrays:
-    bases = models.DEFAULT_BASES
-    return _scattered(rng, data, bases, np.asarray(noise)[:, None] / bases, 1, voice[:, None])
+def _shaped_start(
+    rng: Generator,
+    data: models.Magnitudes,
+    noise: Any,
+    voice: Any,
+    rank: int = models.DEFAULT_BASES,
+) -> Arrays:
+    return _scattered(rng, data, rank, np.asarray(noise)[:, None] / rank, 1, voice[:, None])
 
 
 def _start_factors(values: Values, data: models.Magnitudes) -> Laws:
@@ -190,19 +214,34 @@ def _start_factors(values: Values, data: models.Magnitudes) -> Laws:
     return {site: dist.Gamma(jnp.full_like(mean, 100), 100 / mean) for site, mean in values.items()}
 
 
+def _scheme(model: Model, sites: list[str], dense: bool) -> Scheme:
+    steps = (
+        Step(s, partial(_conditional, s, dense=dense), partial(_slope, s, dense)) for s in sites
+    )
+    bound, split = partial(elbo, dense=dense), partial(_expected_counts, dense)
+    return Scheme(model, tuple(steps), bound, _voice_share, split)
+
+
+@cache
+def _for_mask(recipe: Recipe) -> Recipe:
+    sites = [step.site for step in recipe.scheme.steps]
+    return replace(recipe, scheme=_scheme(recipe.model, sites, dense=True), stock=False)
+
+
 def _recipe(model: Model, start: Callable[..., Arrays], sites: str, iterations: int) -> Recipe:
     """A sweep or an iteration splits the counts once, and then updates the `sites` in turn."""
     updates = tuple(Update(site, partial(_given_tokens, site)) for site in sites.split())
-    steps = tuple(Step(s, partial(_conditional, s), partial(_slope, s)) for s in sites.split())
     return Recipe(
-        Scheme(model, steps, elbo, _voice_share, _expected_counts),
+        _scheme(model, sites.split(), dense=False),
         Sampler((Block(updates, _token_sources),), traced=_traced, averaged=_averaged),
         {"vb": (1, iterations), "gibbs": (2, 100)},
         start,
         _start_factors,
         start_iterations=60,
         warmup_share=0.25,
-        output="voice",
+        likelihood={"counts": (2,)},
+        heard=("output", "noise"),
+        for_mask=_for_mask,
         for_sampler=whole_counts,
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
+from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
@@ -96,10 +97,10 @@ class _ByComponent(Conditional):
     """
 
     def __init__(self, site: str, scope: Scope, auxiliary: Values) -> None:
-        if not isinstance(scope.prior(site), dist.Exponential):
-            raise TypeError("The prior is not exponential.")
+        if not isinstance(scope.prior(site), dist.Exponential | dist.ImproperUniform):
+            raise TypeError("The prior is neither exponential nor flat.")
         self.site, self.scope, self.live = site, scope, scope.data.live
-        self.rates = self._leading(jnp.broadcast_to(scope.prior(site).rate, scope[site].shape))
+        self.rates = self._leading(jnp.broadcast_to(_rate(site, scope), scope[site].shape))
         super().__init__(event_shape=scope[site].shape, validate_args=False)
 
     def _leading(self, value: Array) -> Array:
@@ -130,7 +131,8 @@ class _ByComponent(Conditional):
             reach = delayed(jnp.eye(frames), lags).reshape(frames, lags, frames) * self.live
             gram = ((b * size) @ b.T @ reach).reshape(frames, -1) @ reach.reshape(frames, -1).T
         precision = self.scope["precision"]
-        return NormalFactors(dist.Exponential(self.rates[k]), precision * cross, precision * gram)
+        prior = dist.Exponential(self.rates[k], validate_args=False)
+        return NormalFactors(prior, precision * cross, precision * gram)
 
     def log_prob(self, value: Array) -> Array:
         def add(residual: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -158,9 +160,8 @@ def _explained_share(scope: Scope) -> Array:
 
 def _averaged(scope: Scope) -> Values:
     """Chains are compared on the magnitude, which ignores the components' order and scale."""
-    return {site: scope[site] for site in "bgz"} | {
-        "magnitude": scope.data.live * scope["magnitude"]
-    }
+    own = {"output": scope.output(lambda at: at["b"]), "g": scope["g"], "z": scope["z"]}
+    return own | {"magnitude": scope.data.live * scope["magnitude"]}
 
 
 def _points(values: Values, data: models.Covariances) -> Laws:
@@ -215,7 +216,9 @@ def _recipe(model: Model, start: Arrays) -> Recipe:
         start_iterations=200,
         warmup_share=0.3,
         closed_form="map",
-        output="magnitude",
+        likelihood={"x": (2,)},
+        heard=("magnitude", "output"),
+        for_mask=imputing,
     )
 
 

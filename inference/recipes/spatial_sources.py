@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.conditionals import multiplicative
 from audiobayes.inference.conditionals.demixing import projected, scatters
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes.spatial_sources_start import start
-from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Laws, Sampler
 from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step, point_objective
 from audiobayes.models.complex_parts import (
@@ -132,7 +133,7 @@ def _covariance_slope(scope: Scope) -> Array:
 
 def _images(scope: Scope) -> Array:
     """(sources, bins, 2, microphones, frames): each source's posterior mean, still whitened."""
-    x, spectra = scope.data.x, scope["spectra"][:, :, None, None]
+    x, spectra = scope.data.x, scope.output(lambda at: at["spectra"])[:, :, None, None]
     if "Q" in scope.sites:
         outputs = demixed(scope["Q"], x) / scope["variance"][:, None]
         mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
@@ -144,6 +145,24 @@ def _images(scope: Scope) -> Array:
 
     whitened = jax.grad(half_energy)(x)  # Σ⁻¹ x
     return spectra * jnp.stack([demixed(each, whitened) for each in as_pairs(covariances)])
+
+
+@program(0)
+def drawn_images(model: Model, key: Array, data: Any, values: Values) -> Array:
+    """A draw of `_images` given the sites, by Matheron's rule.
+
+    Draw each source from its prior, and add its mean under what their sum lacks of x.
+    """
+    scope = Scope.of(model, (data,), values)
+    if "Q" in scope.sites:
+        mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
+        roots = mixing * jnp.sqrt(scope["g"])[:, None, None, :, None]
+    else:
+        roots = scope["root"]
+    spectra, shape = scope["spectra"][:, :, None, None], (len(roots), *data.x.shape)
+    free = jax.vmap(demixed)(roots, jax.random.normal(key, shape) * jnp.sqrt(spectra / 2))
+    kept = scope.output(lambda at: at["spectra"])[:, :, None, None] / spectra
+    return kept * free + _images(Scope.of(model, (data._replace(x=data.x - free.sum(0)),), values))
 
 
 def _shares(scope: Scope) -> Array:
@@ -188,6 +207,7 @@ RECIPES = (
         start_iterations=20,
         warmup_share=0.4,
         closed_form="map",
-        output="images",
+        likelihood={"power": (2,), "jacobian": ()},
+        heard=("images",),
     ),
 )

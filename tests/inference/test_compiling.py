@@ -43,7 +43,9 @@ def test_no_lapack_call_is_large_enough_to_be_split_and_the_results_stay():
     plain, ours = jax.jit(linear_algebra), program()(linear_algebra)
     assert largest_lapack_batch(plain) == 6003
     assert 3 * 4**3 * largest_lapack_batch(ours) < 200_000
-    np.testing.assert_allclose(ours(MATRICES), plain(MATRICES), rtol=1e-4, atol=1e-4)
+    # On the whole batch, the plain function could itself hang.
+    pieces = [np.asarray(plain(each)) for each in np.split(MATRICES, 87, axis=1)]
+    np.testing.assert_allclose(ours(MATRICES), np.concatenate(pieces, 1), rtol=1e-4, atol=1e-4)
 
 
 def test_many_large_inversions_at_once_do_not_hang():

@@ -54,8 +54,7 @@ def test_any_model_gets_its_posterior(method, how):
     assert not np.array_equal(posterior.draw(1000, seed=2)["level"], draws["level"])
     if method is None:
         assert (stored["level"].shape, posterior.guide) == ((4, 1000), None)
-        with pytest.raises(AudioBayesError, match='method="vb"'):
-            posterior.elbo()
+        assert posterior.elbo() == pytest.approx(EVIDENCE, abs=0.2)
     else:
         assert posterior.elbo() == pytest.approx(EVIDENCE, abs=0.2)
         guided = Predictive(line, guide=posterior.guide, num_samples=400)

@@ -115,7 +115,9 @@ def test_sets_of_notes_match_exact_enumeration(edited):
     found = peaks.spectra(audio[None], 16000)
     data = peaks.find_peaks(found, found.top[5], 40, 90, 10)
     best = [np.abs(data.pitches[5] - hertz).argmin() for hertz in (220, 440, 880)]
-    args = (type(data)(*(each[5:6] if each.ndim == 1 else each[5:6][..., best] for each in data)),)
+    args = (
+        type(data)(*(each[5:6] if each.ndim == 1 else each[5:6][..., best] for each in data[:-1])),
+    )
     choices = np.array([*product(range(33), repeat=3)], np.int32)[:, None]
     model = (
         with_factor(peak_model, "state", lambda x: 1.5 * (x > 0).sum(1) ** 1.5)
@@ -126,7 +128,9 @@ def test_sets_of_notes_match_exact_enumeration(edited):
     exact, last = assert_enumerated(
         model, sampler, args, values, "state", choices, "MH" if edited else "Gibbs"
     )
-    np.testing.assert_allclose(last.mean["on" if edited else "chance"].mean(0), exact, atol=0.025)
+    np.testing.assert_allclose(
+        last.mean["output" if edited else "chance"].mean(0), exact, atol=0.025
+    )
 
 
 def test_the_factors_are_a_guide_for_svi():

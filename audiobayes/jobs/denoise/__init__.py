@@ -66,11 +66,19 @@ def denoise(
 
 def _result(stems: dict[str, Any], findings: DenoiseFindings, **shared: Any) -> DenoiseResult:
     grid = findings.preset.grid
-    variance = grid.spread(np.concatenate(findings.variances))
+    variance = findings.variance
     times = np.arange(len(variance)) * grid.transform.hop / grid.rate
     hertz = grid.transform.frequencies(grid.rate)
     return DenoiseResult(**stems, variance=variance, times=times, frequencies=hertz, **shared)
 
 
 _PRESETS = {"default": Default, "paper": Paper}
-JOB = Job("denoise", _PRESETS, DenoiseOptions, DenoiseFindings, ("clean.wav", "noise.wav"), _result)
+JOB = Job(
+    "denoise",
+    _PRESETS,
+    DenoiseOptions,
+    DenoiseFindings,
+    ("clean.wav", "noise.wav"),
+    _result,
+    ("clean", "noise"),
+)

@@ -1,5 +1,6 @@
 """The default preset: the anchored Gamma field, with beliefs set from a first look at the noise."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -105,11 +106,12 @@ def anchored(
         penalty=priors.penalty,
     )
     start = at_floor(noise, data, len(bands), floor.astype(np.float32), level)
+    data = replace(data, floor=floor.astype(np.float32))
     return Analysis((data, jax.tree.map(np.float32, beliefs)), start, spectra)
 
 
 class Default(Preset):
-    model = models.anchored_varying
+    model, drawn = models.anchored_varying, ("output", "spread")
 
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)
@@ -136,4 +138,5 @@ class Default(Preset):
         return anchored(spectra, frames, self.options.noise, priors, self.profile)
 
     def render(self, carry: None, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
-        return wiener.split(chunk, view, posterior, self.options.max_reduction, self.guarded)
+        guarded = self.guarded and self.options.postprocess
+        return wiener.split(chunk, view, posterior, self.options.max_reduction, guarded)

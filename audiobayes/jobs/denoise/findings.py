@@ -1,5 +1,6 @@
 """What `denoise` reports: the input's SNR, any hum, and where the result is doubtful."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,10 @@ class DenoiseFindings(Findings):
             last["end"] = end
         elif end > start:
             self.doubtful.append({"start": start, "end": end, "reason": reason})
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.preset.grid.spread(np.concatenate(self.variances))
 
     def as_dict(self) -> dict[str, Any]:
         snr = None

@@ -67,7 +67,8 @@ class Spectra:
 
     def padded(self, frames: int) -> Spectrogram:
         arrays = self.power, self.live_frames, self.live_bins
-        return Spectrogram(*arrays, self.grid.transform.parts).padded(frames)  # type: ignore[arg-type]
+        data = Spectrogram(*arrays, self.grid.transform.parts, hertz=self.grid.hertz)  # type: ignore[arg-type]
+        return data.padded(frames)
 
 
 def without_held_tones(spectra: Spectra) -> Spectra:

@@ -15,7 +15,7 @@ from audiobayes.models.gamma_mrf import chain_noise, white_noise
 
 
 class Paper(Preset):
-    model = white_noise
+    model, drawn = white_noise, ("output", "spread")
 
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)

@@ -1,15 +1,21 @@
 """From the fitted Wiener gains to the two stems."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.scope import Arrays
+from audiobayes.jobs import draws
 from audiobayes.jobs.base import Rendered
 from audiobayes.jobs.denoise import guard
 from audiobayes.jobs.denoise.front_end import Spectra
 from audiobayes.jobs.options import removed_share
+
+#: The model removes more than the steady noise if the two shares differ by more than this.
+_ROUNDING = 1e-3
 
 
 class Filtered(NamedTuple):
@@ -25,10 +31,10 @@ class Filtered(NamedTuple):
 def _filtered(spectra: Spectra, posterior: Posterior, guarded: bool) -> Filtered:
     frames, live = len(spectra.power), spectra.live
     gain, variance, noise = (
-        posterior.output(name)[:frames] for name in ("gain", "spread", "noise")
+        posterior.output(name)[:frames] for name in ("output", "spread", "noise")
     )
     if posterior.chain_variances:  # Var s = E[g r] + |x|² Var g
-        variance = variance + spectra.power * posterior.output_variance("gain")[:frames]
+        variance = variance + spectra.power * posterior.output_variance()[:frames]
     trust = guard.trust(spectra, noise) if guarded else 1.0
     return Filtered(live * (1 - gain), live * variance, noise, trust)
 
@@ -40,17 +46,40 @@ def split(
     max_reduction: float | None,
     guarded: bool,
 ) -> Rendered:
-    noise, filtered = np.zeros_like(chunk.audio), None
+    noise, filtered, vary = np.zeros_like(chunk.audio), None, None
     if spectra:
+        level = spectra.sounding * (spectra.scale * removed_share(max_reduction))
         if spectra.hum:
             noise += spectra.hum.wave
         if posterior:
             filtered, grid = _filtered(spectra, posterior, guarded), spectra.grid
-            removed = filtered.removed
+            removed, acted = filtered.removed, np.ones(1, np.float32)
             if guarded:
-                removed = removed * (filtered.trust * guard.trust_by_bin(spectra, filtered.noise))
+                # The guard doubts only the steady noise. All else that the model removes, goes.
+                acted = filtered.trust * guard.trust_by_bin(spectra, filtered.noise)
+                other = removed - posterior.output("steady")[: len(removed)]
+                other = other * (other > _ROUNDING)
+                removed = (removed - other) * acted + other
+                acted = acted + (1 - acted) * other / (filtered.removed + 1e-20)
             noise += grid.transform.inverse(
                 grid.spread(removed) * spectra.coefficients, noise.shape[1]
             )
-        noise *= spectra.sounding * (spectra.scale * removed_share(max_reduction))
-    return Rendered({"clean": chunk.audio - noise, "noise": noise}, facts=(spectra, filtered))
+            vary = partial(_deviation, spectra, posterior.output(), acted * spectra.live, level)
+        noise *= level
+    return Rendered({"clean": chunk.audio - noise, "noise": noise}, None, (spectra, filtered), vary)
+
+
+def _deviation(
+    spectra: Spectra,
+    mean: np.ndarray,
+    acted: np.ndarray,
+    level: np.ndarray,
+    drawn: Arrays,
+    rng: np.random.Generator,
+) -> Stems:
+    """s | x, the variances ~ Normal(gain x, spread). `acted` is the guard's share of each cell."""
+    x, grid, frames = spectra.coefficients, spectra.grid, len(spectra.power)
+    cells = grid.spread(acted * (drawn["output"] - mean)[:frames]) * x
+    cells += draws.gaussian(rng, grid.spread(acted**2 * drawn["spread"][:frames]), x)
+    wave = level * draws.resynthesised(grid.transform, cells, len(level))
+    return {"clean": wave, "noise": -wave}

@@ -59,4 +59,12 @@ def _result(stems: dict[str, Any], findings: EnhanceFindings, **shared: Any) -> 
 
 
 _PRESETS = {"default": Default, "paper": Paper}
-JOB = Job("enhance", _PRESETS, EnhanceOptions, EnhanceFindings, ("voice.wav", "gains.csv"), _result)
+JOB = Job(
+    "enhance",
+    _PRESETS,
+    EnhanceOptions,
+    EnhanceFindings,
+    ("voice.wav", "gains.csv"),
+    _result,
+    ("voice",),
+)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -55,9 +56,8 @@ class Spectra:
         extra = (0, frames - self.live_frames.shape[1])
         counts = np.pad(weight[:, :, None] * self.magnitude * self.live, ((0, 0), (0, 0), extra))
         arrays = counts, reach, np.pad(self.live_frames, ((0, 0), extra)), self.live_bins
-        return Magnitudes._make(
-            [*(np.asarray(x, np.float32) for x in arrays), np.zeros(0, np.int32)]
-        )
+        fields: Any = *(np.asarray(x, np.float32) for x in arrays), np.zeros(0, np.int32)
+        return Magnitudes(*fields)._replace(hertz=self.hertz)
 
 
 @dataclass(frozen=True)

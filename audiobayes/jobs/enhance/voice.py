@@ -1,22 +1,25 @@
 """What the presets of `enhance` share: sort the channels, pick a microphone, give its voice."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from audiobayes.dsp.channels import Channels, sort_channels
-from audiobayes.dsp.chunks import Chunk, Chunking
+from audiobayes.dsp.chunks import Chunk, Chunking, Stems
 from audiobayes.dsp.silence import sounding_samples
 from audiobayes.dsp.transforms import HannSTFT
 from audiobayes.inference import recipes
 from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
+from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis, Preset, Rendered
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.front_end import Spectra, Split, split_of
 from audiobayes.jobs.enhance.options import EnhanceOptions
-from audiobayes.jobs.enhance.wiener import Candidates
+from audiobayes.jobs.enhance.wiener import Candidates, masked
 from audiobayes.jobs.options import removed_share
 
 
@@ -58,6 +61,7 @@ class VoicePreset(Preset):
     chunk_frames: tuple[int, ...]
     #: Whether to fit the voice's level to its microphone, as the filters leave it too quiet.
     makes_up: bool
+    drawn = "output", "voice", "noise"
 
     def __init__(self, recording: Recording, options: EnhanceOptions) -> None:
         options.check_against(recording)
@@ -99,25 +103,53 @@ class VoicePreset(Preset):
         self, carry: Carry, chunk: Chunk, view: _View, posterior: Posterior | None
     ) -> Rendered:
         used, removed, heard = view.channels.used, np.zeros(len(view.sounding)), None
+        level, vary = removed_share(self.options.max_reduction) * view.sounding, None
         if posterior and view.split:
             spectra, frames = view.split.spectra, view.split.spectra.live_frames.shape[1]
-            voice, noise = (
-                posterior.output(n)[..., :frames] / view.weight for n in ("voice", "noise")
+            kept, voice, noise = (
+                posterior.output(n)[..., :frames] / view.weight for n in self.drawn
             )
-            candidates = self.candidates(spectra, voice, noise)
+            if edited := not np.array_equal(kept, voice):  # the output may hold more, or less
+                both = np.maximum(kept, voice)
+                voice, noise = both, np.maximum(noise + voice - both, 0)
+            filters = self.candidates if self.options.postprocess else masked
+            candidates = filters(spectra, voice, noise)
             place = self._choose(carry, used, candidates.merits)
             heard = Heard(
                 spectra, voice, noise, candidates, place, view.split.levels[place] * view.peak
             )
-            carry, cells = self._noise(
-                carry._replace(held=used[place], chosen=True), view.split, heard
-            )
+            share = kept[place] / (voice[place] + 1e-30) if edited else None
+            carry = carry._replace(held=used[place], chosen=True)
+            carry, cells, gain = self._noise(carry, view.split, heard, share)
+            mask = kept[place] / (voice[place] + noise[place] + 1e-20)
+            vary = partial(self._deviation, view, heard, mask, gain, level)
             removed = view.peak * self.transform.inverse(cells.T, len(removed)).astype(np.float64)
         elif carry.held in view.channels.dead and used:  # too short to choose by merit
             carry = carry._replace(held=used[0])
-        removed *= removed_share(self.options.max_reduction) * view.sounding
+        removed *= level
         stems = {"voice": (chunk.audio[carry.held] - removed)[None]}
-        return Rendered(stems, carry, (view.channels, heard))
+        return Rendered(stems, carry, (view.channels, heard), vary)
+
+    def _deviation(
+        self,
+        view: _View,
+        heard: Heard,
+        mask: np.ndarray,
+        gain: np.ndarray,
+        level: np.ndarray,
+        drawn: Arrays,
+        rng: np.random.Generator,
+    ) -> Stems:
+        """Given the rates, the voice's share of a cell's counts is binomial."""
+        place, spectra = heard.place, heard.spectra
+        kept, voice, noise = (drawn[n][place, :, : mask.shape[1]] for n in self.drawn)
+        own = np.clip(kept / (voice + noise + 1e-20), 0, 1)
+        counts = view.weight[place] * spectra.magnitude[place]
+        own += draws.gaussian(rng, own * (1 - own) / (counts + 1), own)
+        cells = gain * spectra.live[place] * (own - mask) * heard.candidates.unmasked[place]
+        cells = np.pad(cells, ((0, len(self.transform.window) // 2 + 1 - len(cells)), (0, 0)))
+        wave = draws.resynthesised(self.transform, cells.T, len(level))
+        return {"voice": (heard.scale * level * wave)[None]}
 
     def _choose(self, carry: Carry, used: list[int], merits: np.ndarray) -> int:
         """The place, among those used, of the microphone to hold."""
@@ -129,20 +161,34 @@ class VoicePreset(Preset):
                 return place
         return int(merits.argmax())
 
-    def _noise(self, carry: Carry, split: Split, heard: Heard) -> tuple[Carry, np.ndarray]:
-        """The (bins, frames) to take from the held microphone."""
+    def _noise(
+        self, carry: Carry, split: Split, heard: Heard, share: np.ndarray | None
+    ) -> tuple[Carry, np.ndarray, np.ndarray]:
+        """The (bins, frames) to take from the held microphone, and the gain on its candidate.
+
+        `share` is the part of the voice that the model outputs, if not all.
+        """
         place, log_sums, makeup = heard.place, carry.log_sums.copy(), 1.0
         mix, voice = split.spectra.coefficients[place], heard.candidates.voices[place]
-        if self.makes_up:
+        if self.makes_up and self.options.postprocess:
             sums = np.maximum([np.vdot(voice, mix).real, np.vdot(voice, voice).real], 1e-30)
             earlier = log_sums[carry.held] + np.log(tuning.LEVEL_MEMORY)
             log_sums[carry.held] = np.logaddexp(earlier, np.log(sums) + 2 * np.log(heard.scale))
             makeup = float(min(np.exp(np.subtract(*log_sums[carry.held])), tuning.MOST_MAKEUP))
         removed = mix - makeup * voice
-        removed = removed * heard.candidates.limited(place, removed)
+        limited = heard.candidates.limited(place, removed)
+        left = mix - removed * limited
+        left = left if share is None else left * share
+        # Whatever the filters give back, a frame that the model silences stays silent.
+        own = np.linalg.norm(
+            mix * heard.voice[place] / (heard.voice[place] + heard.noise[place] + 1e-20), axis=0
+        )
+        cap = np.minimum(1, tuning.MOST_LEFT * own / (np.linalg.norm(left, axis=0) + 1e-20))
+        removed = np.where(
+            cap < 1, mix - cap * left, removed * limited if share is None else mix - left
+        )
         # Above the fitted band, each frame follows the mask of the octave below.
         kept, whole = (np.linalg.norm(x[len(x) // 2 :], axis=0) for x in (mix - removed, mix))
         above = split.above[place] * (1 - np.minimum(kept / (whole + 1e-20), 1))
-        return carry._replace(log_sums=log_sums), np.concatenate(
-            [removed * split.levels[place], above]
-        )
+        cells = np.concatenate([removed * split.levels[place], above])
+        return carry._replace(log_sums=log_sums), cells, makeup * limited * cap

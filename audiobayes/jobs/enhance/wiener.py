@@ -14,8 +14,9 @@ from audiobayes.models.bases import local_mean
 class Candidates:
     """The voice as each microphone hears it, and what is needed to pick one and to finish it."""
 
-    #: (microphones, bins, frames)
+    #: (microphones, bins, frames) each: the voices, and what was masked to give them.
     voices: np.ndarray
+    unmasked: np.ndarray
     #: (microphones,): the log of how good each one is, up to a constant.
     merits: np.ndarray
     #: (microphones, bins): the most power that may be removed from a good recording.
@@ -36,9 +37,9 @@ def _energy(cells: np.ndarray) -> np.ndarray:
 
 def masked(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
     """A plain mask. The paper stops at magnitudes, and so gives no rule for this."""
-    masks = voice / (voice + noise + 1e-20)
+    masks, x = voice / (voice + noise + 1e-20), spectra.coefficients
     merits = np.log(_energy(voice * spectra.live) / _energy(noise * spectra.live))
-    return Candidates(masks * spectra.coefficients, merits, np.zeros(voice.shape[:2]))
+    return Candidates(masks * x, x, merits, np.zeros(voice.shape[:2]))
 
 
 def _pause_power(spectra: Spectra, power: np.ndarray) -> np.ndarray:
@@ -124,4 +125,4 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     energy = np.einsum("fmk,fk->m", heard, snr) + 1e-20
     passed = np.sqrt(_energy(voices) / _energy(filtered))
     cues = energy / heard.sum((0, 2)) * _odds(passed) * _odds(_agreement(voices)) ** boldness
-    return Candidates(voices, np.log(cues), _removable(spectra, power, pauses), boldness)
+    return Candidates(voices, filtered, np.log(cues), _removable(spectra, power, pauses), boldness)

@@ -56,4 +56,5 @@ JOB = Job(
     HpssFindings,
     ("harmonic.wav", "percussive.wav"),
     lambda stems, findings, **shared: HpssResult(**stems, **shared),
+    ("harmonic", "percussive"),
 )

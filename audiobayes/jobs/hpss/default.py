@@ -1,5 +1,6 @@
 """The default preset: the data and the mask of the model of ringing drums."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.dsp.transforms import STFT, HannSTFT, band_sums
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipes.ringing_drums import start
+from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis, Preset, Rendered
 from audiobayes.jobs.hpss import cues, tuning
@@ -21,7 +23,7 @@ from audiobayes.models.ringing_drums import FLOOR, Bands, ringing_drums
 class Default(Preset):
     """Carries the drums' ringing, as powers, from each chunk into the start of the next."""
 
-    model = ringing_drums
+    model, drawn = ringing_drums, ("output", "heard")
 
     def __init__(self, recording: Recording, options: Options) -> None:
         super().__init__(recording, options)
@@ -63,12 +65,37 @@ class Default(Preset):
         if np.shape(ring := posterior.state.get("ring", 0.0))[2:] == mean.shape:
             carry = ring * mean
             bases = self.hertz, carry.sum(0) / self.widths
-        share, heard = (posterior.output(name)[:frames] for name in ("share", "heard"))
+        own, heard = (posterior.output(name)[:frames] for name in self.drawn)
+        share = own
+        if self.options.postprocess:
+            share = self._refined(own, data.power[:frames] / heard, cells)
+
+        @cache
+        def unit() -> np.ndarray:
+            """The power of a bin, for each unit of the model's."""
+            return (
+                band_sums(spectra.power, self.widths)
+                / np.float32(self.widths)
+                / data.power[:frames]
+            )
+
+        def given(drawn: Arrays) -> tuple[np.ndarray, np.ndarray]:
+            """Of two Gaussian sources with the shares g and 1 - g, each varies by g (1 - g) V."""
+            more = drawn["output"][:frames] - own
+            gain = np.clip(share + more, 0, 1)
+            variance = gain * (1 - gain) * unit() * drawn["heard"][:frames]
+            more = np.repeat(more, self.widths, axis=1) if more.any() else np.zeros(())
+            return more, np.repeat(variance, self.widths, axis=1)
+
+        return masked(chunk, spectra, np.repeat(share, self.widths, axis=1), given, carry, bases)
+
+    def _refined(self, share: np.ndarray, unexplained: np.ndarray, cells: cues.Cells) -> np.ndarray:
+        """Post-processing. Where the model is certain, its share stands."""
         # Drums repeat and notes do not, so what the fit leaves unexplained is mostly a note.
         odds = tuning.MASK_MODEL * logit(np.clip(share, 1e-7, 1 - 1e-7))
-        odds += tuning.MASK_UNEXPLAINED * np.log(data.power[:frames] / heard)
+        odds += tuning.MASK_UNEXPLAINED * np.log(unexplained)
         odds += cells.weighed(tuning.MASK_CUES)
         odds += np.log(curve(self.hertz, tuning.MASK_ODDS))
         # In a band that a tone fills all the time, the fit cannot tell it from a ringing drum.
-        share = np.minimum(expit(odds), 1 - cells.held).astype(np.float32)
-        return masked(chunk, spectra, np.repeat(share, self.widths, axis=1), carry, bases)
+        refined = np.minimum(expit(odds), 1 - cells.held)
+        return np.where(share * (1 - share) < tuning.CERTAIN, share, refined).astype(np.float32)

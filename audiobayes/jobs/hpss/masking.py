@@ -1,12 +1,15 @@
 """What the presets of `hpss` share: a chunk's spectra, and its stems under a mask."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.dsp.silence import Sound, levelled
 from audiobayes.dsp.transforms import Transform
+from audiobayes.inference.scope import Arrays
+from audiobayes.jobs import draws
 from audiobayes.jobs.base import Rendered
 from audiobayes.jobs.hpss.tuning import FEWEST_FRAMES, FEWEST_SECONDS
 
@@ -40,11 +43,29 @@ def unsplit(chunk: Chunk, carry: Any) -> Rendered:
 
 
 def masked(
-    chunk: Chunk, spectra: Spectra, share: np.ndarray, carry: Any = None, bases: Any = None
+    chunk: Chunk,
+    spectra: Spectra,
+    share: np.ndarray,
+    given: Callable[[Arrays], tuple[np.ndarray, np.ndarray]],
+    carry: Any = None,
+    bases: Any = None,
 ) -> Rendered:
-    """`share` is the percussive part of each (frame, bin), and `bases` its (hertz, powers)."""
-    sound = spectra.sound
-    percussive = spectra.transform.inverse(share * spectra.coefficients, len(sound.sounding))
-    percussive = percussive * sound.sounding * np.float64(sound.scale)
+    """`share` is the percussive part of each (frame, bin), and `bases` its (hertz, powers).
+
+    `given(a draw)` is how much more of a cell is then percussive, and that part's variance.
+    """
+    sound, x, transform = spectra.sound, spectra.coefficients, spectra.transform
+    percussive = transform.inverse(share * x, len(sound.sounding))
+    percussive = percussive * (level := sound.sounding * np.float64(sound.scale))
+
+    def vary(drawn: Arrays, rng: np.random.Generator) -> Stems:
+        more, variance = given(drawn)
+        cells = draws.gaussian(rng, variance, x)
+        if more.any():
+            cells += more * x
+        cells[:, ~spectra.live] = 0
+        wave = draws.resynthesised(transform, cells, len(level)) * level
+        return {"harmonic": -wave, "percussive": wave}
+
     stems = {"harmonic": chunk.audio - percussive, "percussive": percussive}
-    return Rendered(stems, carry, (spectra, share, bases))
+    return Rendered(stems, carry, (spectra, share, bases), vary)

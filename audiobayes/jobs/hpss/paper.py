@@ -1,5 +1,6 @@
 """The paper's preset: group sparse NMF, with Chien and Hsieh's settings."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.dsp.transforms import HannSTFT
 from audiobayes.inference import recipes
 from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.scope import Model
+from audiobayes.inference.recipe import read
+from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis, Preset, Rendered
 from audiobayes.jobs.hpss import tuning
@@ -24,12 +26,15 @@ def segmented(magnitudes: np.ndarray, live: np.ndarray, length: int, frames: int
     return Segments(cut, np.pad(live, (0, frames - len(live))).reshape(-1, length))  # type: ignore[arg-type]
 
 
-def mean_parts(means: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """(chains, frames, bins) of rhythm and of harmony: products of each chain's mean factors."""
-    rhythmic = np.einsum("cdn,cdlm->clmn", means["A_r"], means["S_r"], optimize=True)
-    harmonic = means["S_h"].transpose(0, 2, 3, 1) @ means["A_h"].swapaxes(1, 2)
-    shape = len(rhythmic), -1, rhythmic.shape[-1]
-    return rhythmic.reshape(shape), harmonic.reshape(shape)
+def _at_means(posterior: Posterior) -> np.ndarray:
+    """As published, the output at each chain's mean factors, and not its own mean."""
+    means, state = posterior.chain_means, posterior.state
+    if not posterior.chain_variances:
+        return posterior.output()
+    at = partial(read, posterior.recipe.sampler, posterior.plan.model, posterior.data)
+    chains = range(len(means["output"]))
+    centres = ({s: means[s][n] if s in means else state[s] for s in state} for n in chains)
+    return np.mean([at(each)[0]["output"] for each in centres], axis=0)
 
 
 class Paper(Preset):
@@ -53,6 +58,7 @@ class Paper(Preset):
         magnitudes, live = np.sqrt(spectra.power), spectra.live
         magnitudes = magnitudes / magnitudes[live].mean() + 1e-4
         data = segmented(magnitudes, live, self.length, self.chunking.padded(len(live)))
+        data = data._replace(hertz=self.transform.frequencies(self.rate))
         start = recipes.of(self.model_for(self.options)).start(self.rng(chunk), data, shared=carry)
         return Analysis((data,), start, (spectra, data.live, start["A_r"].shape))
 
@@ -63,7 +69,15 @@ class Paper(Preset):
         bases = means["A_r"][0] + 1e-9
         powers = (bases * means["S_r"][0][:, live].mean(1)[:, None]) ** 2
         carry = bases / bases.mean(1, keepdims=True) if bases.shape == usual else carry
-        parts = (part[:, : len(spectra.live)].astype(np.float64) ** 2 for part in mean_parts(means))
-        rhythmic, harmonic = parts
-        share = (rhythmic / (rhythmic + harmonic + 1e-30)).mean(0).astype(np.float32)
-        return masked(chunk, spectra, share, carry, (self.transform.frequencies(self.rate), powers))
+
+        def by_frame(share: np.ndarray) -> np.ndarray:
+            return share.swapaxes(1, 2).reshape(-1, share.shape[1])[: len(spectra.live)]
+
+        def given(drawn: Arrays) -> tuple[np.ndarray, np.ndarray]:
+            """The model has no phases, so its shares are read as those of Gaussian sources."""
+            gain = by_frame(drawn["output"])
+            return gain - by_frame(posterior.output()), gain * (1 - gain) * spectra.power
+
+        share = _at_means(posterior) if self.options.postprocess else posterior.output()
+        found = self.transform.frequencies(self.rate), powers
+        return masked(chunk, spectra, by_frame(share), given, carry, found)

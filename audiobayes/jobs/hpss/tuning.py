@@ -28,6 +28,8 @@ MASK_MODEL, MASK_UNEXPLAINED = 0.86, -0.63
 MASK_CUES, MASK_ODDS = [-0.29, 0.8, -0.2, 0.05, -0.08, 0.26], [1.3, 0.93, 0.71, 0.38, 1.8]
 #: A tone counts as held as the share of so many frames with so steady a phase passes these.
 HELD_FRAMES, STEADY, HELD_SHARE = 21, 0.95, (0.4, 0.55)
+#: A share this near to 0 or 1 is left as the model has it. Set by hand.
+CERTAIN = 1e-5
 
 # The papers' presets, as published
 #: Chien and Hsieh's window in samples and segment in seconds. Then, ours, a chunk's segments.

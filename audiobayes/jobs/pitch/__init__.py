@@ -80,4 +80,13 @@ def _result(stems: dict[str, Any], findings: PitchFindings, **shared: Any) -> Pi
 
 _PRESETS = {"default": Default, "paper": Paper, "unclustered": Unclustered}
 _FILES = "pitch.txt", "pitch.csv", "notes.csv", "notes.mid"
-JOB = Job("pitch", _PRESETS, PitchOptions, PitchFindings, _FILES, _result)
+JOB = Job(
+    "pitch",
+    _PRESETS,
+    PitchOptions,
+    PitchFindings,
+    _FILES,
+    _result,
+    ("notes",),
+    ("notes.csv", "notes.mid"),
+)

@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis, Preset, Rendered
 from audiobayes.jobs.pitch import peaks, tracks, tuning
@@ -49,16 +50,27 @@ class Default(Preset):
         (found, data), frames = view, len(view[0].levels)
         exact = any(line[:2] in (("state", "Gibbs"), ("state", "MAP")) for line in posterior.plan)
         # A posterior's mean, given to `Prepared.render`, is no state but has the chances too.
-        exact |= posterior.plan.lines[0].method == "frozen" and bool(
-            (posterior.output("on") % 1).any()
-        )
-        strength = data.usable * np.maximum(posterior.output("chance" if exact else "on"), 1e-30)
-        keys, strength = strongest(to_keys(data.pitches[:frames]), strength[:frames])
-        level, rise = peaks.loudness(found, to_hertz(keys))
-        return Rendered({}, facts=Candidates(keys, strength, level - self.reference, rise))
+        exact |= posterior.plan.lines[0].method == "frozen" and bool((posterior.output() % 1).any())
+
+        def candidates(on: np.ndarray) -> Candidates:
+            strength = data.usable * np.maximum(on, 1e-30)
+            keys, strength = strongest(to_keys(data.pitches[:frames]), strength[:frames])
+            level, rise = peaks.loudness(found, to_hertz(keys))
+            return Candidates(keys, strength, level - self.reference, rise)
+
+        def vary(drawn: Arrays, rng: np.random.Generator) -> Candidates:
+            """Given a mode, each candidate sounds with its chance beside the mode's other notes."""
+            on = rng.random(mean.shape) < mean if posterior.is_mode else drawn["output"]
+            # Those that are off keep their order, so that a track can bridge them.
+            return candidates(np.maximum(on, 1e-6 * mean))
+
+        mean = posterior.output("chance" if exact else "output")
+        return Rendered({}, None, candidates(mean), vary)
 
     def log_odds(self, found: Candidates, back: np.ndarray) -> np.ndarray:
         """For the whole recording, whose `tracks.links` are `back`."""
+        if not self.options.postprocess:
+            return logit(np.clip(found.strength, 1e-6, 1 - 1e-6))
         weight, slope, offset = tuning.CALIBRATION[self.options.settings.method]
         evidence = weight * logit(np.clip(found.strength, 1e-4, 1 - 1e-3))
         return slope * tracks.smoothed(evidence, back, tuning.SWITCH) + offset

@@ -1,5 +1,6 @@
 """The paper's preset: harmonics fitted to frames of the analytic signal."""
 
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -71,16 +72,21 @@ class Paper(Preset):
         peak = np.abs(chunk.audio).max()
         y = self._frames(chunk.audio / peak)
         data, scale = scaled_frames(np.resize(y, (self.chunking.padded(len(y)), y.shape[1])))
-        return Analysis((data,), view=(peak, scale[: len(y)]))
+        return Analysis((replace(data, hertz=HERTZ),), view=(peak, scale[: len(y)]))
 
     def render(self, carry: None, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
         if not posterior:
             return Rendered({})
         peak, scale = view
-        hertz, amplitude = pooled_pitches(posterior.output("energy")[: len(scale)] * scale**2)
-        level = 20 * (np.log10(amplitude + 1e-20) + np.log10(peak))
-        found = Candidates(to_keys(hertz), 1.0 * (amplitude > 1e-9), level, np.zeros_like(level))
-        return Rendered({}, facts=found)
+
+        def candidates(energy: np.ndarray) -> Candidates:
+            hertz, amplitude = pooled_pitches(energy[: len(scale)] * scale**2)
+            level = 20 * (np.log10(amplitude + 1e-20) + np.log10(peak))
+            return Candidates(to_keys(hertz), 1.0 * (amplitude > 1e-9), level, np.zeros_like(level))
+
+        return Rendered(
+            {}, None, candidates(posterior.output()), lambda x, _: candidates(x["output"])
+        )
 
     def log_odds(self, found: Candidates, back: np.ndarray) -> np.ndarray:
         """A score, not a posterior."""

@@ -63,4 +63,4 @@ def _result(stems: dict[str, Any], findings: SeparateFindings, **shared: Any) ->
 
 _PRESETS = {"default": Default, "paper": Paper}
 _FILES = *(f"source{number + 1}.wav" for number in range(MOST_SOURCES)), "directions.csv"
-JOB = Job("separate", _PRESETS, SeparateOptions, SeparateFindings, _FILES, _result)
+JOB = Job("separate", _PRESETS, SeparateOptions, SeparateFindings, _FILES, _result, ("sources",))

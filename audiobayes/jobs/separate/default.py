@@ -2,13 +2,16 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.dsp.geometry import diffuse_field, matrix_power, steering
 from audiobayes.dsp.transforms import STFT, HannSTFT
 from audiobayes.inference.compiling.programs import cached_export
+from audiobayes.inference.recipes.spatial_sources import drawn_images
 from audiobayes.inference.recipes.spatial_sources_start import first_values
+from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.separate import directions, tuning
@@ -51,7 +54,7 @@ class _Whitened:
         expected = self.whitening @ expected @ self.whitening
         expected /= np.trace(expected, axis1=2, axis2=3).real[..., None, None] / len(spacings)
         expected = (expected + adjoint(expected)) / 2 + 1e-5 * np.eye(len(spacings))
-        return ArraySpectra(self.x, self.live, np.float32(as_pairs(expected)))  # type: ignore[arg-type]
+        return ArraySpectra(self.x, self.live, np.float32(as_pairs(expected)), None, self.hertz)  # type: ignore[arg-type]
 
     def sounds(self, images: np.ndarray) -> np.ndarray:
         """Above the fitted band, a frame is shared out as in the octave below."""
@@ -72,7 +75,7 @@ class _Whitened:
 class Default(ArrayPreset):
     """Each source is tied to the direction that the survey gave it, which keeps their order."""
 
-    model = spatial_sources
+    model, drawn = spatial_sources, ()
     transform: HannSTFT
 
     def __init__(self, recording: Recording, options: SeparateOptions) -> None:
@@ -111,9 +114,17 @@ class Default(ArrayPreset):
     def separated(self, carry: None, chunk: Chunk, view: Any, posterior: Any) -> Separated:
         cells, direct, steered = view
         images = cells.sounds(posterior.output("images")) if posterior else direct
-        if not steered:
-            return Separated(images, None, None)
-        responses = directions.responses(steered, direct, self.rate)
+        responses = directions.responses(steered, direct, self.rate) if steered else None
+        order: Any = ...
         # A source may be silent in one chunk of several, so then the survey's order stands.
-        order = directions.order_of(steered, responses) if chunk.last and not chunk.index else ...
-        return Separated(images[order], responses[order], None)
+        if responses is not None and chunk.last and not chunk.index:
+            order = directions.order_of(steered, responses)
+
+        def vary(drawn: Arrays, rng: np.random.Generator) -> np.ndarray:
+            key, model = jax.random.key(rng.integers(2**31)), posterior.plan.model
+            own = np.asarray(drawn_images(model, key, posterior.data[0], drawn))
+            # Independent cells lose all but one part in four of their energy on resynthesis.
+            gain = np.sqrt(len(self.transform.window) / self.transform.hop)
+            return gain * (cells.sounds(own) - images)[order]
+
+        return Separated(images[order], None if responses is None else responses[order], None, vary)

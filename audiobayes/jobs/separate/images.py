@@ -1,12 +1,13 @@
 """What the presets of `separate` share: the survey, and from images to stems that add up."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from audiobayes.dsp.channels import Channels
-from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.dsp.silence import Sound
 from audiobayes.dsp.transforms import Transform
 from audiobayes.inference.posterior import Posterior
@@ -22,6 +23,8 @@ class Separated(NamedTuple):
     #: (sources, blocks of time, directions), or None without positions.
     responses: np.ndarray | None
     carry: Any
+    #: As `Rendered.vary`, for the images.
+    vary: Any = None
 
 
 def _heard_at(
@@ -69,11 +72,11 @@ class ArrayPreset(Preset):
         return Analysis(data, start, (sound, found, view))
 
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
-        heard, facts = chunk.audio[self.references], None
+        heard, facts, vary = chunk.audio[self.references], None, None
         sources, shares = np.zeros((self.count, *heard.shape)), np.eye(self.count)[0]
         if view:
             sound, found, own = view
-            images, responses, carry = self.separated(carry, chunk, own, posterior)
+            images, responses, carry, varied = self.separated(carry, chunk, own, posterior)
             images = images * sound.sounding
             energies = (images.astype(float) ** 2).sum((1, 2)) + 1e-30
             shares, facts = (
@@ -82,6 +85,17 @@ class ArrayPreset(Preset):
             )
             for place, channel in enumerate(self.references):
                 sources[:, place] = _heard_at(channel, heard[place], images, sound, found.channels)
+            vary = varied and partial(self._deviation, heard, sound, found.channels, varied)
         # What no source accounts for, such as an offset, is shared out so that they add up.
         sources += shares[:, None, None] * (heard - sources.sum(0))
-        return Rendered({f"source{n}": each for n, each in enumerate(sources, 1)}, carry, facts)
+        return Rendered(
+            {f"source{n}": each for n, each in enumerate(sources, 1)}, carry, facts, vary
+        )
+
+    def _deviation(
+        self, heard: np.ndarray, sound: Sound, channels: Channels, varied: Any, *drawn: Any
+    ) -> Stems:
+        images, sources = varied(*drawn) * sound.sounding, np.zeros((self.count, *heard.shape))
+        for place, channel in enumerate(self.references):
+            sources[:, place] = _heard_at(channel, heard[place], images, sound, channels)
+        return {f"source{n}": each for n, each in enumerate(sources - sources.mean(0), 1)}

@@ -1,6 +1,8 @@
 """The paper's preset: fit, cluster the components by direction, and mask each channel."""
 
+from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from audiobayes.dsp.geometry import steering
 from audiobayes.dsp.transforms import STFT
 from audiobayes.inference import recipes
 from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.scope import Model
+from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
+from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.separate import directions, tuning
 from audiobayes.jobs.separate.images import ArrayPreset, Separated
@@ -20,6 +23,9 @@ from audiobayes.jobs.separate.options import SeparateOptions
 from audiobayes.models import spatial_nmf as models
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import packed_products
+
+#: The model's output is its b.
+_FACTORS = "output", "g", "z"
 
 
 def covariances(
@@ -31,7 +37,7 @@ def covariances(
     roots = np.pad(x / np.sqrt(np.abs(x) + 1e-20), ((0, 0), (0, 0), (0, frames - x.shape[2])))
     plane_waves = packed_products(waves.real, waves.imag).swapaxes(1, 2)
     arrays = packed_products(roots.real, roots.imag), np.abs(roots).any((0, 1)), plane_waves
-    return models.Covariances._make(map(np.float32, arrays))
+    return models.Covariances(*map(np.float32, arrays))._replace(hertz=hertz[: len(x)])  # type: ignore[arg-type]
 
 
 def weighted_kmeans(
@@ -50,31 +56,44 @@ def weighted_kmeans(
     return min(runs, key=lambda run: run[0])[1:]
 
 
+def _masks(sites: Arrays, labels: np.ndarray, count: int, x: np.ndarray) -> np.ndarray:
+    """Eq. 16, as (sources, bins, frames). Above the fitted band, the masks follow its top bin."""
+    b, g, z = (sites[name].astype(float) for name in _FACTORS)
+    owned, shifted = (labels == np.arange(count)[:, None]) * z.sum(1), delayed(g, b.shape[2])
+    parts = [(b * own[:, None]).reshape(len(b), -1) @ shifted for own in owned]
+    above = (0, 0), (0, len(x) - len(b)), (0, 0)
+    masks = np.pad(np.array(parts)[..., : x.shape[2]] + 1e-30, above, "edge")
+    return (masks / masks.sum(0)).astype(np.float32)
+
+
 def clustered(
     x: np.ndarray, posterior: Posterior, count: int, closeness: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Eq. 16: each source's (microphones, frames, bins) part of x, and its map of directions.
+) -> tuple[np.ndarray, np.ndarray, Callable[[Arrays], np.ndarray]]:
+    """Each source's (microphones, frames, bins) part of x; its map of directions; and a function
+    that gives the masks under other factors.
 
     `closeness` is the cosine between each of the model's directions and each of the map's.
     """
-    b, g, z = (posterior.chain_means[site][0].astype(float) for site in "bgz")
+    sites = _first_chain(posterior)
+    b, g, z = (sites[name].astype(float) for name in _FACTORS)
     lengths = [np.linalg.norm(each, axis=1, keepdims=True) for each in (g, z)]
-    b, g, z = b * lengths[0] * lengths[1], g / lengths[0], z / lengths[1]
-    labels, centroids = weighted_kmeans(z, (b**2).sum((0, 2)), count, rng)
-    owned, shifted = (labels == np.arange(count)[:, None]) * z.sum(1), delayed(g, b.shape[2])
-    parts = [(b * own[:, None]).reshape(len(b), -1) @ shifted for own in owned]
-    # Above the fitted band, the masks follow its top bin.
-    above = (0, 0), (0, len(x) - len(b)), (0, 0)
-    masks = np.pad(np.array(parts)[..., : x.shape[2]] + 1e-30, above, "edge")
-    cells = (masks / masks.sum(0)).astype(np.float32)[:, :, None] * x
+    energies = ((b * lengths[0] * lengths[1]) ** 2).sum((0, 2))
+    labels, centroids = weighted_kmeans(z / lengths[1], energies, count, rng)
+    masks = partial(_masks, labels=labels, count=count, x=x)
     kernel = np.exp(tuning.PAPER_CONCENTRATION * (closeness - 1))
-    return cells.transpose(0, 2, 3, 1), centroids @ (kernel / kernel.sum(0))
+    cells = (masks(sites)[:, :, None] * x).transpose(0, 2, 3, 1)
+    return cells, centroids @ (kernel / kernel.sum(0)), masks
+
+
+def _first_chain(posterior: Posterior) -> Arrays:
+    """Each chain has its own order of components, so only one can be clustered."""
+    return {name: posterior.chain_means[name][0] for name in _FACTORS}
 
 
 class Paper(ArrayPreset):
     """Carries the sources' direction maps, by which later chunks keep their order."""
 
-    model = models.published
+    model, drawn, one_chain = models.published, _FACTORS, True
 
     def __init__(self, recording: Recording, options: SeparateOptions) -> None:
         super().__init__(recording, options)
@@ -96,10 +115,20 @@ class Paper(ArrayPreset):
 
     def separated(self, carry: Any, chunk: Chunk, view: Any, posterior: Any) -> Separated:
         x, units, steered, rng = view
-        cells, maps = clustered(x, posterior, self.count, units @ steered.units.T, deepcopy(rng))
+        cells, maps, masks = clustered(
+            x, posterior, self.count, units @ steered.units.T, deepcopy(rng)
+        )
         if carry is None:
             carry, order = 0, directions.order_of(steered, maps[:, None])
         else:
             order = linear_sum_assignment(-carry @ maps.T)[1]
         images = self.transform.inverse(cells[order], chunk.audio.shape[1])
-        return Separated(images, maps[order, None], carry + maps[order])
+
+        def vary(drawn: Arrays, rng: np.random.Generator) -> np.ndarray:
+            """The model has no sources, so its masks are read as the shares of Gaussian ones."""
+            shares = masks(drawn)[:, :, None]
+            free = draws.gaussian(rng, shares * np.abs(x) ** 2, shares * x)
+            own = (free + shares * (x - free.sum(0))).transpose(0, 2, 3, 1)
+            return draws.resynthesised(self.transform, (own - cells)[order], images.shape[-1])
+
+        return Separated(images, maps[order, None], carry + maps[order], vary)

@@ -1,0 +1,75 @@
+"""A run's posterior for ArviZ, joined from those of its chunks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from audiobayes.dsp.chunks import Chunk
+from audiobayes.inference import groups
+from audiobayes.inference.diagnostics import FitInfo
+from audiobayes.inference.groups import Groups, Variable
+from audiobayes.inference.posterior import Posterior
+from audiobayes.summary import stack_traces
+
+
+class Kept(NamedTuple):
+    """One chunk's groups, cut to the frames that it reports on."""
+
+    groups: Groups
+    coordinates: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, posterior: Posterior, chunk: Chunk, hop: int) -> "Kept":
+        found = posterior.groups()
+        coordinates = groups.coordinates(found, posterior.data[0])
+        if "time" not in coordinates:
+            return cls(found, coordinates)
+        times, frames = coordinates["time"], -(-chunk.audio.shape[1] // hop) + 1
+        own = np.arange(min(len(times), frames))[chunk.own_frames]
+        for group in found.values():
+            for name, each in group.items():
+                if (axis := _time_axis(each)) is not None:
+                    group[name] = Variable(each.values.take(own, axis), each.axes)
+        first = chunk.first_own_frame - chunk.own_frames.start
+        return cls(found, coordinates | {"time": (first + own) * times[1]})
+
+
+def _time_axis(variable: Variable) -> int | None:
+    axes = list(variable.axes)
+    return axes.index("time") - len(axes) if "time" in axes else None
+
+
+def _joined(name: str, parts: Sequence[Variable], lead: int) -> dict[str, Variable]:
+    """Along time; or else along a new axis of chunks; or if their shapes differ, not at all."""
+    arrays, axes, axis = [each.values for each in parts], parts[0].axes, _time_axis(parts[0])
+    if lead:  # longer runs are thinned to fit
+        draws = min(each.shape[1] for each in arrays)
+        arrays = [each[:, np.arange(draws) * each.shape[1] // draws] for each in arrays]
+    try:
+        if axis is not None:
+            return {name: Variable(np.concatenate(arrays, axis), axes)}
+        rest = list(axes) or [None] * (arrays[0].ndim - lead)
+        return {name: Variable(np.stack(arrays, lead), ["chunk", *rest])}
+    except ValueError:
+        return {f"{name}_in_chunk_{n}": Variable(each, axes) for n, each in enumerate(arrays)}
+
+
+def to_arviz(fits: Sequence[FitInfo], kept: Sequence[Kept]) -> Any:
+    """With nothing kept, only the traced quantities. None if nothing was fitted."""
+    if not kept:
+        traces = stack_traces(fits).items()
+        found = {name: Variable(x, ["chunk", *[None] * (x.ndim - 3)]) for name, x in traces}
+        return groups.assembled({"posterior": found}, {}) if found else None
+    joined: Groups = {group: {} for group in kept[0].groups}
+    for group, variables in kept[0].groups.items():
+        for name in variables:
+            parts = [each.groups[group][name] for each in kept]
+            joined[group] |= _joined(name, parts, 0 if group == "observed_data" else 2)
+    if len(kept) == 1:  # as ArviZ's plots expect them
+        joined["sample_stats"] = kept[0].groups["sample_stats"]
+    else:  # the chunks are independent: their densities add, and any may diverge
+        stats = joined["sample_stats"].items()
+        joined["sample_stats"] = {n: Variable(x.sum(2).astype(x.dtype), ()) for n, (x, _) in stats}
+    times = [each.coordinates["time"] for each in kept if "time" in each.coordinates]
+    return groups.assembled(joined, kept[0].coordinates | {"time": np.concatenate([[], *times])})

@@ -1,0 +1,306 @@
+"""The updates of any sum of `models/sources.py`, found site by site from its prior's family.
+
+Notation: P = |x|², V is the variance of x, and d is half the real numbers in an observed cell. For
+one site, `own` is the part of V that it scales, `rest` is the other part, and g = own/V. The source
+named v is the one that the released models keep, and the one whose share VB's penalty is on.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from audiobayes.inference.conditionals.chain_normal import ChainNormal
+from audiobayes.inference.conditionals.components import Components
+from audiobayes.inference.conditionals.gamma_conditionals import given_links, given_mean_links
+from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.recipes import gamma_mrf_start as starts
+from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.updates import Block, Laws, Update
+from audiobayes.inference.variates import keep_in_range
+from audiobayes.inference.variational import Step
+from audiobayes.models.gamma_field import GammaField, LogGammaChain
+
+#: Each site's kind: "field" for a source's own variance, "logs" for a `LogGammaChain`, and else
+#: "inverse" or "gamma", by its prior, for one that V is linear in.
+Kinds = Mapping[str, str]
+
+
+def _weights(scope: Scope) -> Array:
+    """d in each observed cell, and 0 in the others."""
+    return scope.observed("power") * (scope.data.parts / 2)
+
+
+def total(scope: Scope) -> Array:
+    """V. A released model file does not name it."""
+    return scope["variance"] if "variance" in scope.sites else scope.prior("power").mean
+
+
+def _along(site: str, scope: Scope) -> Callable[[Array], Array]:
+    return lambda value: total(scope.with_values({site: value}))
+
+
+def _own(site: str, scope: Scope, logs: bool = False) -> Array:
+    value = scope[site]
+    return jax.jvp(_along(site, scope), (value,), (jnp.ones_like(value) if logs else value,))[1]
+
+
+def _rest(site: str, scope: Scope) -> Array:
+    """Not V - own, which rounds to zero in loud cells."""
+    return _along(site, scope)(jnp.zeros_like(scope[site]))
+
+
+def _pulled(site: str, scope: Scope, cells: Array) -> Array:
+    """Σ cells · ∂V/∂site."""
+    return jax.vjp(_along(site, scope), scope[site])[1](cells)[0]
+
+
+def _charge(scope: Scope) -> Array | float:
+    """Plain VB ignores the posterior's volume, and lets v fit the noise. So VB charges each cell
+    d times this, a tuned stand-in for that volume. Only the default's beliefs set a penalty.
+    """
+    penalty = getattr(scope.args[-1], "penalty", None)
+    return 0.0 if penalty is None or "v" not in scope.sites else penalty * scope["v"] / total(scope)
+
+
+def _coefficients(scope: Scope) -> Array:
+    """x as (parts, frames, bins), turned so that all of it lies in the first part."""
+    return (jnp.arange(scope.data.parts)[:, None, None] == 0) * jnp.sqrt(scope["power"])
+
+
+def _source_and_links(sites: tuple[str, ...], scope: Scope) -> Laws:
+    """The first site's source, s | x ~ Normal(g x, g rest), and the links of each field."""
+    gain = _own(sites[0], scope) / total(scope)
+    spread = jnp.sqrt(gain * _rest(sites[0], scope) / scope.data.parts)
+    laws = {"s": dist.Normal(gain * _coefficients(scope), spread).mask(scope.observed("power"))}
+    for site in sites:
+        if site in scope.values and isinstance(prior := scope.prior(site), GammaField):
+            laws |= {f"{site} {axis}": law for axis, law in prior.links(scope[site]).items()}
+    return laws
+
+
+def _given_source(site: str, first: bool, scope: Scope, auxiliary: Values) -> dist.InverseGamma:
+    """A field's cell: IG(Σ a + d, Σ a z + d|s|²). Any other: IG(α + Σ d, β + Σ d|s|² site/own)."""
+    source = auxiliary["s"] if first else _coefficients(scope) - auxiliary["s"]
+    count = _weights(scope)
+    energy, prior = count * sum(source**2), scope.prior(site)  # faster than a reduction
+    if isinstance(prior, GammaField):
+        links = {axis: auxiliary[f"{site} {axis}"] for axis in prior.axes}
+        return given_links(prior, links, count, energy)
+    unit = scope.with_values({site: jnp.ones_like(scope[site])})
+    each = _own(site, unit)
+    count, energy = (_pulled(site, unit, cells / each) for cells in (count, energy / each))
+    return dist.InverseGamma(prior.concentration + count, prior.rate + energy)
+
+
+def _components(name: str, scope: Scope) -> Laws:
+    """The source of each term of an NMF, given x."""
+    terms = scope[f"{name}_activations"].T[:, :, None] * scope[f"{name}_bases"][:, None]
+    rest, x = _rest(f"{name}_bases", scope), _coefficients(scope)
+    return {"c": Components(terms, rest, x, scope.observed("power"))}
+
+
+def _given_components(site: str, scope: Scope, auxiliary: Values) -> dist.InverseGamma:
+    """IG(α + Σ d, β + Σ d|c|²/the other factor), summed along the other factor."""
+    (name, part), prior, count = site.rsplit("_", 1), scope.prior(site), _weights(scope)
+    energy = count * (auxiliary["c"] ** 2).sum(1)
+    if part == "bases":
+        added = count.sum(0), jnp.einsum("ktf,tk->kf", energy, 1 / scope[f"{name}_activations"])
+    else:
+        added = count.sum(1)[:, None], jnp.einsum("ktf,kf->tk", energy, 1 / scope[f"{name}_bases"])
+    shape = jnp.broadcast_to(prior.concentration + added[0], added[1].shape)
+    return dist.InverseGamma(shape, prior.rate + added[1])
+
+
+def _field_factor(
+    site: str, scope: Scope, shared: Values, charged: bool = True
+) -> dist.InverseGamma:
+    """`_given_source` with E|s|² = g²P + g rest and E[z] in place of draws."""
+    precision, rest = 1 / total(scope), _rest(site, scope)
+    gain, weights, prior = scope[site] * precision, _weights(scope), scope.prior(site)
+    energy = weights * (gain * gain * scope["power"] + gain * rest)
+    # The charge has the slope charge (1 - g) along log v, and -charge g along any other log.
+    count = weights * (1 + charged * _charge(scope) * (rest * precision if site == "v" else -gain))
+    if isinstance(prior, GammaField):
+        return given_mean_links(prior, scope[site], count, energy)
+    return dist.InverseGamma(prior.concentration + count.sum(), prior.rate + energy.sum())
+
+
+def _field_slope(site: str, scope: Scope) -> Array:
+    law = _field_factor(site, scope, {}, charged=False)
+    return (law.rate / scope[site] - law.concentration - 1) / scope[site]
+
+
+def _pulls(site: str, scope: Scope, charge: Array | float = 0.0) -> tuple[Array, Array]:
+    """The likelihood's gradient as up - down, both positive."""
+    down = _weights(scope) / total(scope)
+    up = down * (scope["power"] / total(scope) + charge)
+    return _pulled(site, scope, up), _pulled(site, scope, down)
+
+
+def _linear_factor(site: str, scope: Scope, shared: Values) -> dist.Distribution:
+    """Centred where a bound on the density of log θ peaks, with about its curvature there.
+
+    By Jensen and a tangent, minus the log likelihood is at most θ₀² up/θ + θ down + const.
+    """
+    (up, down), prior, value = _pulls(site, scope, _charge(scope)), scope.prior(site), scope[site]
+    shape = getattr(prior, "concentration", 1.0)
+    gain = _own(site, scope) / total(scope)
+    # Under a shape of 3 the factor would have no variance, though the posterior has one.
+    sharp = jnp.maximum(
+        shape + value * _pulled(site, scope, _weights(scope) * gain / total(scope)), 3
+    )
+    if isinstance(prior, dist.InverseGamma):
+        pull = value * value * up + prior.rate
+        centre = keep_in_range(2 * pull / (shape + jnp.sqrt(shape * shape + 4 * down * pull)))
+        return dist.InverseGamma(sharp, sharp * centre)
+    return dist.Gamma(sharp, sharp / keep_in_range((value * up + shape) / (down + prior.rate)))
+
+
+def _linear_slope(site: str, scope: Scope) -> Array:
+    (up, down), prior, value = _pulls(site, scope), scope.prior(site), scope[site]
+    shape = getattr(prior, "concentration", 1.0)
+    if isinstance(prior, dist.InverseGamma):
+        return up - down + (prior.rate / value - shape - 1) / value
+    return up - down + (shape - 1) / value - prior.rate
+
+
+def _newton(
+    site: str, scope: Scope, power: int, charged: bool = False
+) -> tuple[ChainNormal, Array]:
+    """A Gaussian at the current logs l of a chain, and the gradient of the log density there.
+
+    In each cell, the slope along log own is d g (P/V - 1 + charge), and the curvature is taken as
+    d g^power. With F = b tanh(Δ/2):
+
+        gradient  = Σ slope - α + β exp(-l) + F_i - F_(i-1)
+        precision = diag(Σ curvature + max(α, β exp(-l))) + Laplacian(F/Δ)
+    """
+    prior, logs, precision = scope.prior(site), scope[site], 1 / total(scope)
+    gain = _own(site, scope, logs=True) * precision
+    slope = _weights(scope) * gain * (scope["power"] * precision - 1 + charged * _charge(scope))
+    curvature = _weights(scope) * gain**power
+    # As matrix products, the sums run faster on a CPU than as reductions.
+    if logs.ndim == 2:
+        slope, curvature = scope["bands"] @ slope.T, scope["bands"] @ curvature.T
+    else:
+        slope, curvature = jnp.ones(len(slope)) @ slope, jnp.ones(len(slope)) @ curvature
+    step = jnp.diff(logs)
+    safe = jnp.where(jnp.abs(step) < 1e-6, 1e-6, step)
+    weights = prior.coupling * jnp.tanh(safe / 2) / safe
+    force = jnp.diff(weights * step, prepend=0.0, append=0.0)
+    pull = prior.anchor_rate * jnp.exp(-logs)
+    local = ChainNormal(logs, curvature + jnp.maximum(prior.anchor_shape, pull), weights)
+    return local, slope - prior.anchor_shape + pull + force
+
+
+def _chain_factor(site: str, scope: Scope, shared: Values) -> ChainNormal:
+    """A clipped Newton step. The curvature d g exceeds the expected d g², which damps it."""
+    local, gradient = _newton(site, scope, 1, charged=True)
+    moved = local.loc + jnp.clip(local.solve(gradient), -1, 1)
+    return ChainNormal(moved, local.curvature, local.weights)
+
+
+def _chain_slope(site: str, scope: Scope) -> Array:
+    return _newton(site, scope, 1)[1]
+
+
+def _step_size(scope: Scope) -> Laws:
+    # Full steps suit a stiff chain, but are nearly always rejected in a loose one.
+    return {"step": dist.LogUniform(0.1, 1.0)}
+
+
+def _chain_proposal(site: str, scope: Scope, auxiliary: Values) -> ChainNormal:
+    """Normal(l + ε H⁻¹ gradient, ε (2 - ε) H⁻¹), always accepted if the target is Gaussian."""
+    (local, gradient), step = _newton(site, scope, 2), auxiliary["step"]
+    spread = step * (2 - step)
+    mean = local.loc + step * local.solve(gradient)
+    return ChainNormal(mean, local.curvature / spread, local.weights / spread)
+
+
+def objective(scope: Scope, factors: Laws) -> Array:
+    """The log density over the logs of the variances, less the charge.
+
+    With no charge this is, up to a constant, the evidence bound of the fields' factors.
+    """
+    positive = (site for site, law in factors.items() if not isinstance(law, ChainNormal))
+    jacobian = sum(jnp.log(scope[site]).sum() for site in positive)
+    return scope.log_density() + jacobian - (_weights(scope) * _charge(scope)).sum()
+
+
+def blocks(kinds: Kinds, pair: bool = False) -> tuple[Block, ...]:
+    """In a `pair` of sources with nothing else, one draw of the first gives the second too."""
+    chains = (site for site, kind in kinds.items() if kind == "logs")
+    proposals = tuple(Update(site, partial(_chain_proposal, site), exact=False) for site in chains)
+    found = [Block(proposals, _step_size)]
+    alone = [site for site, kind in kinds.items() if kind in ("field", "inverse")]
+    for name in [site.removesuffix("_bases") for site in alone if site.endswith("_bases")]:
+        if (activations := f"{name}_activations") in alone:
+            both = activations, f"{name}_bases"
+            updates = tuple(Update(site, partial(_given_components, site)) for site in both)
+            found.append(Block(updates, partial(_components, name)))
+            alone = [site for site in alone if site not in both]
+    for sites in [tuple(alone)] if pair else [(site,) for site in alone]:
+        updates = tuple(
+            Update(site, partial(_given_source, site, site == sites[0])) for site in sites
+        )
+        found.append(Block(updates, partial(_source_and_links, sites)))
+    return tuple(found)
+
+
+def steps(kinds: Kinds) -> tuple[Step, ...]:
+    """A field moves slowly, so an iteration updates the first one four times."""
+    rules: dict[str, Any] = {
+        "field": (_field_factor, _field_slope),
+        "logs": (_chain_factor, _chain_slope),
+    }
+    each = {}
+    for site, kind in kinds.items():
+        factor, slope = rules.get(kind, (_linear_factor, _linear_slope))
+        each[site] = Step(site, partial(factor, site), partial(slope, site))
+    fields = [site for site, kind in kinds.items() if kind == "field"]
+    first = [each.pop(fields[0])] * 2 if fields else []
+    others = list(each.values())
+    return *others[:1], *first, *(others[1:] or others), *first
+
+
+def start_factors(kinds: Kinds, values: Values, data: Any) -> Laws:
+    def centred(kind: str, value: Array) -> dist.Distribution:
+        ones = jnp.ones_like(value)
+        if kind == "logs":
+            return ChainNormal(value, ones, ones[..., 1:])
+        return dist.Gamma(ones, 1 / value) if kind == "gamma" else dist.InverseGamma(ones, value)
+
+    return {s: centred(kinds[s], jnp.asarray(value)) for s, value in values.items() if s in kinds}
+
+
+_FAMILIES = {
+    GammaField: "field",
+    LogGammaChain: "logs",
+    dist.InverseGamma: "inverse",
+    dist.Gamma: "gamma",
+    dist.Exponential: "gamma",
+}
+
+
+def extended(known: Kinds, recipe: Recipe, priors: Mapping[str, Any]) -> Recipe:
+    """For a model with these latent sites, as (family, shape, a field's axes), by name."""
+    new = {s: each for s, each in priors.items() if s not in known and each[0] in _FAMILIES}
+    if not new:
+        return recipe
+    kinds = {s: known.get(s) or _FAMILIES[priors[s][0]] for s in priors if s in known or s in new}
+    kinds |= known
+    return replace(
+        recipe,
+        scheme=replace(recipe.scheme, steps=steps(kinds)),
+        sampler=replace(recipe.sampler, blocks=blocks(kinds)),
+        start=partial(starts.with_sources, recipe.start, new),
+        start_factors=partial(start_factors, kinds),
+        start_iterations=max(recipe.start_iterations, 20),
+        stock=False,
+    )
