@@ -93,7 +93,7 @@ def examples(page):
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 
-LONG = "posterior", "sources"
+LONG = "editing", "posterior", "sources"
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:arviz")

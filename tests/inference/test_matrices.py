@@ -163,6 +163,7 @@ def test_arviz_summarises_compares_and_plots(monkeypatch):
         getattr(arviz, "plot_ppc" if arviz.__version__ < "1" else "plot_ppc_dist")(stored["gibbs"])
 
 
+@pytest.mark.slow
 def test_the_elbo_is_one_quantity_by_either_route():
     data = Magnitudes.of(COUNTS)
     both = (fit(published_proper, data, rank=2, method=m, iterations=200) for m in ("gibbs", "vb"))

@@ -10,6 +10,7 @@ from audiobayes.samples import RATE, at_snr, snr_db
 SHORT = slice(2 * RATE)
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
     def sample(seed):
         return denoise(noisy[SHORT], RATE, method="gibbs", iterations=60, seed=seed)
@@ -33,6 +34,7 @@ def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
 @pytest.mark.parametrize(
     ("noise", "learned"), [("white", ["v_couplings"]), ("varying", ["v_couplings", "r_couplings"])]
 )
+@pytest.mark.slow
 def test_the_papers_sampler_denoises_and_learns_its_couplings(voice, noisy, noise, learned):
     found = denoise(noisy[SHORT], RATE, preset="paper", noise=noise, iterations=100)
     assert snr_db(voice[SHORT], found.clean) > snr_db(voice[SHORT], noisy[SHORT]) + 5
@@ -47,6 +49,7 @@ def test_the_papers_vb_denoises(voice, noisy):
     assert snr_db(voice, found.clean) > 3 + 5
 
 
+@pytest.mark.slow
 def test_the_two_source_model_parts_a_chord_from_drum_hits():
     time = np.arange(2 * RATE) / RATE
     chord = sum(np.sin(2 * np.pi * hertz * time) for hertz in (440, 554, 1319))

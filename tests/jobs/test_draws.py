@@ -106,6 +106,7 @@ def test_the_command_writes_draws_that_add_up_and_clears_only_its_own(noisy, tmp
     assert mido.MidiFile(out / "draws/notes_002.mid").length > 0
 
 
+@pytest.mark.slow
 def test_kept_sites_are_joined_along_time(noisy):
     stored = denoise(np.tile(noisy, 11), RATE, keep="log_level,log_spectrum").posterior
     times = stored.posterior["time"].values
@@ -121,4 +122,5 @@ def test_post_processing_can_be_switched_off(job):
     audio = samples.load("speech")[: MIX.shape[1]] if job == "denoise" else MIX
     on, off = (getattr(audiobayes, job)(audio, RATE, postprocess=each) for each in (True, False))
     assert off.summary["settings"]["postprocess"] is False
-    assert snr_db(on[STEMS[job]], off[STEMS[job]]) < 50
+    stem = "noise" if job == "denoise" else STEMS[job]
+    assert snr_db(off[stem], on[stem]) < 30

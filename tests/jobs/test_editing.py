@@ -85,6 +85,7 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, noisy, 
     assert json.loads(Path("mine/summary.json").read_text())["settings"]["model"] == "mine.py"
 
 
+@pytest.mark.slow
 def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy, voice):
     quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -40 * x)
     stock, edited = denoise(noisy[:RATE], RATE), denoise(noisy[:RATE], RATE, model=quieter)
@@ -163,6 +164,7 @@ def test_the_truth_ranks_uniformly_among_a_samplers_draws():
     assert np.abs(counts - 30).max() < Z_LIMIT * 27**0.5
 
 
+@pytest.mark.slow
 def test_a_model_simulates_and_its_guide_learns_under_plain_numpyro():
     args, key = small_models.robust().args, jax.random.key(0)
     simulated = jax.jit(lambda: Predictive(uncondition(shaped), num_samples=500)(key, *args))()

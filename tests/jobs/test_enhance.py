@@ -156,6 +156,7 @@ def test_silence_and_scraps_come_back_unchanged(audio):
     ("options", "method"),
     [({"preset": "paper"}, "VB"), ({"method": "gibbs", "iterations": 8}, "Gibbs")],
 )
+@pytest.mark.slow
 def test_the_other_methods_find_the_voice(options, method):
     found = enhance(SCENE.mix[:, : 2 * RATE], RATE, **options)
     truth, mix = (x[reference(found), : 2 * RATE] for x in (SCENE.truth, SCENE.mix))

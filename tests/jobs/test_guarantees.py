@@ -105,6 +105,7 @@ def test_a_second_channel_that_adds_nothing_is_like_an_identical_one(job, other)
 
 
 @pytest.mark.parametrize("rate", [8000, 192_000])
+@pytest.mark.slow
 def test_other_rates_give_the_same_low_band(job, rate):
     """At 192 kHz nearly all of the band is empty, as in telephone sound stored at a high rate."""
 

@@ -57,6 +57,7 @@ def test_a_song_of_several_chunks_has_no_seam_and_carries_its_drums(monkeypatch)
         ({"method": "gibbs", "iterations": 20}, {"hits": "NUTS"}),
     ],
 )
+@pytest.mark.slow
 def test_the_other_presets_and_methods_part_a_melody_from_drums(options, plan):
     melody = np.concatenate([tone(hertz) for hertz in (220, 330, 262, 392, 294)])
     result = hpss(melody + samples.at_snr(DRUMS, melody, 0), RATE, **options)

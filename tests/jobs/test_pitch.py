@@ -140,6 +140,7 @@ def test_midi_times_do_not_drift_over_an_hour(tmp_path):
 
 
 @pytest.mark.parametrize(("method", "plan"), [("vb", "VB"), ("gibbs", "Gibbs")])
+@pytest.mark.slow
 def test_the_papers_preset_finds_two_pitches(method, plan):
     sound = (
         tone(160, 0.5, fall=0)

@@ -130,6 +130,7 @@ def test_sources_keep_their_order_through_chunks_in_which_one_is_silent(monkeypa
         ({"preset": "paper", "iterations": 50}, {"W": "MAP"}, 3.3),
     ],
 )
+@pytest.mark.slow
 def test_the_other_methods(options, plan, least):
     heard = scene(seconds=2.0)
     result = separate(heard.mix, RATE, mics=heard.mics, sources=2, **options)

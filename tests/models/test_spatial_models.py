@@ -91,6 +91,7 @@ def test_the_papers_cost_is_minus_the_log_density_and_its_updates_never_raise_it
     np.testing.assert_allclose(np.linalg.norm(whole["z"], axis=1), 1, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_samplers_updates_are_the_conditionals_and_geweke_passes():
     small = small_models.spatial()
     values = jax.jit(small.simulate)(jax.random.key(0))[0]

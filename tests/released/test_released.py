@@ -93,6 +93,7 @@ def test_its_summary_and_posterior_open_and_ours_hold_all_that_they_did(noisy, t
         ("pitch_paper", lambda: small_models.harmonic().args),
     ],
 )
+@pytest.mark.slow
 def test_its_model_files_run_on_todays_data(name, args):
     model, args = model_files.load(HERE / f"models/{name}.txt")[0], args()
     start = start_for(model, args, {})
