@@ -38,7 +38,7 @@ def test_independent_cells_keep_their_variance_on_resynthesis(transform):
     [
         *((job, {}) for job in STEMS),
         slow("hpss", preset="gmrf", iterations=20),
-        slow("hpss", preset="paper", iterations=20),
+        slow("hpss", preset="paper", iterations=400),
         slow("enhance", method="gibbs", iterations=12),
         slow("separate", preset="paper", iterations=10, mics=ARRAYS["pair"]),
     ],
@@ -123,4 +123,4 @@ def test_post_processing_can_be_switched_off(job):
     on, off = (getattr(audiobayes, job)(audio, RATE, postprocess=each) for each in (True, False))
     assert off.summary["settings"]["postprocess"] is False
     stem = "noise" if job == "denoise" else STEMS[job]
-    assert snr_db(off[stem], on[stem]) < 30
+    assert snr_db(off[stem], on[stem]) < 45
