@@ -10,7 +10,7 @@ from audiobayes.inference import groups
 from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.groups import Groups, Variable
 from audiobayes.inference.posterior import Posterior
-from audiobayes.summary import stack_traces
+from audiobayes.summary import stack_traces, thinned
 
 
 class Kept(NamedTuple):
@@ -43,9 +43,8 @@ def _time_axis(variable: Variable) -> int | None:
 def _joined(name: str, parts: Sequence[Variable], lead: int) -> dict[str, Variable]:
     """Along time; or else along a new axis of chunks; or if their shapes differ, not at all."""
     arrays, axes, axis = [each.values for each in parts], parts[0].axes, _time_axis(parts[0])
-    if lead:  # longer runs are thinned to fit
-        draws = min(each.shape[1] for each in arrays)
-        arrays = [each[:, np.arange(draws) * each.shape[1] // draws] for each in arrays]
+    if lead:
+        arrays = thinned(arrays)
     try:
         if axis is not None:
             return {name: Variable(np.concatenate(arrays, axis), axes)}
@@ -66,10 +65,8 @@ def to_arviz(fits: Sequence[FitInfo], kept: Sequence[Kept]) -> Any:
         for name in variables:
             parts = [each.groups[group][name] for each in kept]
             joined[group] |= _joined(name, parts, 0 if group == "observed_data" else 2)
-    if len(kept) == 1:  # as ArviZ's plots expect them
-        joined["sample_stats"] = kept[0].groups["sample_stats"]
-    else:  # the chunks are independent: their densities add, and any may diverge
-        stats = joined["sample_stats"].items()
-        joined["sample_stats"] = {n: Variable(x.sum(2).astype(x.dtype), ()) for n, (x, _) in stats}
+    # The chunks are independent: their densities add, and any may diverge.
+    stats = joined["sample_stats"].items()
+    joined["sample_stats"] = {n: Variable(x.sum(2).astype(x.dtype), ()) for n, (x, _) in stats}
     times = [each.coordinates["time"] for each in kept if "time" in each.coordinates]
     return groups.assembled(joined, kept[0].coordinates | {"time": np.concatenate([[], *times])})

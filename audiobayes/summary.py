@@ -16,15 +16,16 @@ from audiobayes.io.recording import Recording
 FORMAT_VERSION = 1
 
 
+def thinned(runs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Runs of (chains, draws, ...), each with as many draws as the shortest."""
+    draws = min(run.shape[1] for run in runs)
+    return [run[:, np.arange(draws) * run.shape[1] // draws] for run in runs]
+
+
 def stack_traces(fits: Sequence[FitInfo]) -> dict[str, np.ndarray]:
     """(chains, draws, chunks, ...) for each traced quantity. Longer runs are thinned to fit."""
-    stacked = {}
-    for name in fits[0].traces if fits else ():
-        runs = [each.traces[name] for each in fits]
-        draws = min(run.shape[1] for run in runs)
-        thinned = [run[:, np.arange(draws) * run.shape[1] // draws] for run in runs]
-        stacked[name] = np.stack(thinned, axis=2)
-    return stacked
+    names = fits[0].traces if fits else ()
+    return {name: np.stack(thinned([each.traces[name] for each in fits]), 2) for name in names}
 
 
 def plan_of(fits: Sequence[FitInfo]) -> Sequence[PlanLine]:
