@@ -56,7 +56,9 @@ class Default(Preset):
         rise = np.maximum(struck - np.pad(struck, ((2, 0), (0, 0)))[:-2], 0)
         weight = curve(self.hertz, tuning.WEIGHT) * mean**tuning.WEIGHT_EXPONENT
         arrays = (np.float32(each) for each in (self.hertz, weight, tonality, rise, self.bumps))
-        return Bands(np.float32(power), observed[:, 0], *arrays)  # type: ignore[arg-type]
+        data = Bands(np.float32(power), observed[:, 0], *arrays)  # type: ignore[arg-type]
+        # As the fit will get them, so that the start and the fit share one compiled program.
+        return data._replace(hop_seconds=self.chunking.hop / self.rate)
 
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
         if not posterior:
