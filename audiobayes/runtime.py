@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+import re
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -18,6 +20,9 @@ from audiobayes.inference.compiling.programs import use_store
 
 #: Loading a cached program takes a fraction of this many seconds.
 _PATIENCE = 1.5
+#: Past this size, the entries that were used longest ago are deleted.
+MOST_CACHE_BYTES = 500_000_000
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
 @cache
@@ -48,18 +53,53 @@ class _Traces:
             self.path(name).write_bytes(content)
 
 
+def cache_folder() -> Path:
+    """The user's cache for this program, which may not exist."""
+    return Path(os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "audiobayes")
+
+
+def _trim(folder: Path) -> None:
+    entries = [(path.stat(), path) for path in folder.rglob("*") if path.is_file()]
+    entries.sort(key=lambda each: -max(each[0].st_atime, each[0].st_mtime))
+    kept = 0
+    for facts, path in entries:
+        if (kept := kept + facts.st_size) > MOST_CACHE_BYTES and facts.st_size:
+            path.unlink(missing_ok=True)
+
+
 def use_disk_cache() -> None:
     """Use JAX's cache folder if one is set, and else the user's. Without either, compile anew."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    with suppress(OSError, RuntimeError):
+    with suppress(OSError):
         chosen = os.getenv("JAX_COMPILATION_CACHE_DIR")
-        folder = Path(
-            chosen or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "audiobayes")
-        )
+        folder = Path(chosen or cache_folder())
         (folder / "traces").mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             use_store(_Traces(folder / "traces"))
+            _trim(folder / "traces" if chosen else folder)  # other programs may share JAX's
+
+
+@contextmanager
+def healing() -> Iterator[None]:
+    """Delete a cache entry that JAX cannot read. It would never overwrite one.
+
+    Its warning names the program but not the entry, so all entries by that name go.
+    """
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def heal(message: Any, *where: Any, **more: Any) -> None:
+            if not (found := re.match(_UNREADABLE, str(message))):
+                return show(message, *where, **more)
+            with suppress(OSError):
+                for entry in Path(jax.config.jax_compilation_cache_dir).iterdir():  # type: ignore[attr-defined]
+                    if entry.name.startswith(f"{found[1]}-"):
+                        entry.unlink()
+
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = heal
+        yield
 
 
 @contextmanager

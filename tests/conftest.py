@@ -6,6 +6,9 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1" + (
     " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 )
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# In the workers, glibc then keeps freed memory, and does not fault it in again page by page.
+os.environ |= dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**31 - 1))
+os.environ |= {"MALLOC_ARENA_MAX": "1", "MALLOC_TOP_PAD_": str(2**28)}
 
 import numpy as np
 import pytest
@@ -15,10 +18,13 @@ from audiobayes import samples
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """All test processes share their compiled programs, and keep them out of the user's cache."""
+    """All test processes share their compiled programs, and keep them out of the user's cache.
+
+    AUDIOBAYES_TEST_CACHE names a folder in which they outlast the run.
+    """
     folder = tmp_path_factory.getbasetemp()
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
+    os.environ["XDG_CACHE_HOME"] = os.getenv("AUDIOBAYES_TEST_CACHE") or str(shared / "cache")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     from audiobayes.runtime import use_disk_cache
 

@@ -2,7 +2,7 @@
 
 import argparse
 import gc
-import signal
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from audiobayes import __version__
+from audiobayes.cli import interrupts
 from audiobayes.errors import AudioBayesError
 from audiobayes.jobs import COMMANDS, Flag
 
@@ -31,8 +32,12 @@ def _add_model_choice(add: Callable[..., Any], methods: str, presets: str) -> No
 
 def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str) -> None:
     add = job.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="audio files, or folders of them")
+    add("inputs", nargs="+", type=Path, metavar="IN", help="files, folders, or - for stdin")
     add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
+    add("--to", type=Path, metavar="FILE", help="write only the main output; - is stdout")
+    add("--stem", metavar="NAME", help="the output that --to writes")
+    add("--track", type=int, metavar="N", help="the sound track of a video, from 1")
+    add("--use-channels", metavar="2-5", help="use only these channels, from 1")
     add("--format", dest="audio_format", default="wav", metavar="wav|flac", help="of audio outputs")
     add("--report", action="store_true", help="also write report.html and posterior.nc")
     add("--draws", type=int, default=0, metavar="N", help="also write N plausible versions")
@@ -65,7 +70,7 @@ def _add_flags(add: Callable[..., Any], flags: Mapping[str, Flag]) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    about = "Clean, separate and transcribe recordings with Bayesian models and no training data."
+    about = "Clean, separate and transcribe recordings with Bayesian models."
     parser = _Parser(prog="audiobayes", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"audiobayes {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -77,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     for name, job in COMMANDS.items():
-        added = command(commands, name, job.does, module="batch", job_name=name)
+        added = command(commands, name, job.does, module="job", job_name=name)
         _add_flags(added.add_argument_group(job.about).add_argument, job.flags)
         _add_shared_options(added, job.methods, job.presets)
     does = "print a job's model, to edit and run with --model"
@@ -111,12 +116,13 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> int:
-    # A polite kill unwinds as Ctrl-C does, which removes unfinished outputs.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupts.watch_signals()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be valid text
     try:
-        return run_command()
-    except KeyboardInterrupt:
-        print("audiobayes: Interrupted.", file=sys.stderr)
-        return 130
+        status = run_command()
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status

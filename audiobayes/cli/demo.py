@@ -1,13 +1,15 @@
 """`audiobayes demo`: spoil a bundled recording with known noise, clean it, and score the result."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from audiobayes import runtime, samples
-from audiobayes.cli.files import file_names, write_run
-from audiobayes.io import outputs
+from audiobayes import samples
+from audiobayes.cli.earlier import Earlier
+from audiobayes.cli.files import compiling, file_names, write_folder
+from audiobayes.io import staging
 from audiobayes.io.recording import from_file
 from audiobayes.jobs.denoise import JOB
 from audiobayes.pipeline import Run
@@ -26,14 +28,12 @@ def spoiled_voice() -> tuple[np.ndarray, np.ndarray]:
 
 def run(output: Path) -> None:
     voice, noisy = spoiled_voice()
-    outputs.check_destinations([output], [*file_names(JOB), "noisy.wav"], [])
-    runtime.use_disk_cache()
+    staging.check_destinations([output], [*file_names(JOB), "noisy.wav"], [])
     print("Cleaning a voice under recorded crackle, and added hiss and mains hum.", flush=True)
-    with outputs.staged(output) as stage:
-        soundfile.write(stage / "noisy.wav", noisy, samples.RATE)
-        lines = write_run(
-            Run(JOB, JOB.configure(), from_file(stage / "noisy.wav")), stage, quiet=False
-        )
+    with compiling(quiet=False), staging.staged(Path(tempfile.gettempdir())) as stage:
+        soundfile.write(spoiled := stage / "noisy.wav", noisy, samples.RATE)
+        job = Run(JOB, JOB.configure(), from_file(spoiled))
+        *lines, _ = write_folder(job, Earlier.of(output), quiet=False, beside=[spoiled])
     before, after = (
         samples.snr_db(voice, soundfile.read(output / name)[0])
         for name in ("noisy.wav", "clean.wav")

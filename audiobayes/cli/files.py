@@ -1,8 +1,12 @@
 """Run a job on one recording and write its folder, for the command line."""
 
 import json
+import shutil
 import sys
-from contextlib import closing, suppress
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +14,14 @@ import numpy as np
 from tqdm import tqdm
 
 from audiobayes import kept, runtime
+from audiobayes.cli.earlier import Earlier
 from audiobayes.inference.diagnostics import to_arviz
-from audiobayes.io import outputs
+from audiobayes.io import encoding, outputs, staging
+from audiobayes.io.staging import SUMMARY
 from audiobayes.jobs.base import Job
+from audiobayes.jobs.draws import MOST_DRAWS
 from audiobayes.pipeline import Run, draw_name
 from audiobayes.summary import FORMAT_VERSION, plan_of
-
-SUMMARY = "summary.json"
 
 
 def file_names(job: Job, audio_format: str = "wav", draws: int = 0) -> list[str]:
@@ -27,64 +32,121 @@ def file_names(job: Job, audio_format: str = "wav", draws: int = 0) -> list[str]
     return [*{*names, *converted}, "report.html", "posterior.nc", SUMMARY]
 
 
-def earlier_summary(folder: Path) -> dict[str, Any]:
-    """Empty if there is none that can be read."""
-    with suppress(OSError, ValueError):
-        if isinstance(summary := json.loads((folder / SUMMARY).read_bytes()), dict):
-            return summary
-    return {}
-
-
 def _write_posterior(path: Path, run: Run) -> None:
     posterior = kept.to_arviz(run.fits, run.kept) or to_arviz({"fitted_chunks": np.zeros((1, 1))})
     posterior.posterior.attrs["format_version"] = FORMAT_VERSION
-    posterior.to_netcdf(str(path), engine="h5netcdf")
+    with tempfile.TemporaryDirectory() as plain:  # xarray takes a path with :: in it for a URL
+        posterior.to_netcdf(f"{plain}/posterior.nc", engine="h5netcdf")
+        shutil.copyfile(f"{plain}/posterior.nc", path)
 
 
-def write_run(run: Run, folder: Path, quiet: bool, audio_format: str = "wav") -> list[str]:
-    """Write everything into a staged folder, and return the lines to print."""
+@contextmanager
+def compiling(quiet: bool) -> Iterator[None]:
+    """With the cache on disk, and a line if something must be compiled."""
+    runtime.use_disk_cache()
+    say = (lambda line: None) if quiet else partial(tqdm.write, file=sys.stderr)
+    with runtime.announcing(say), runtime.healing():
+        yield
 
-    def say(line: str) -> None:
-        if not quiet:
-            tqdm.write(line, file=sys.stderr)
 
-    recording, options = run.recording, run.options
-    if options.draws:
-        (folder / "draws").mkdir()
-    with runtime.announcing(say), closing(run.stems(quiet)) as stems:
-        pieces: Any = stems
-        if options.report:
-            from audiobayes.report.sounds import Sounds  # it imports slowly
-
-            sounds = Sounds(recording)
-            pieces = sounds.listening(pieces)
-        warnings = outputs.write_stems(folder, recording, pieces, audio_format)
-    tables = run.findings.tables()
-    for number, version in enumerate(run.versions):
-        own = version.tables()
-        tables |= {draw_name(name, number): own[name] for name in run.job.drawn_tables}
+def write_tables(folder: Path, tables: Mapping[str, Iterable[str] | bytes]) -> None:
     for name, content in tables.items():
         if isinstance(content, bytes):
             (folder / name).write_bytes(content)
         else:
             with (folder / name).open("w", encoding="utf-8") as file:
                 file.writelines(f"{line}\n" for line in content)
-    summary = run.summary()
-    summary["warnings"] += warnings
-    found = run.findings.lines(summary["findings"])
-    found += [summary["draws"]] if options.draws else []
-    if options.report or options.keep:
-        _write_posterior(folder / "posterior.nc", run)
-    if options.report:
-        from audiobayes.report.page import write_report
 
-        write_report(folder, run, sounds, summary, found)
-    summary["files"] = outputs.files_in(folder)
-    (folder / SUMMARY).write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
-    plan = [f"  {line}" for line in plan_of(run.fits)] if options.custom else []
+
+def _found(run: Run, summary: dict[str, Any]) -> list[str]:
+    return run.findings.lines(summary["findings"]) + (
+        [summary["draws"]] if run.options.draws else []
+    )
+
+
+def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
+    plan = [f"  {line}" for line in plan_of(run.fits)] if run.options.custom else []
     return [
         *(plan and ["Plan:", *plan]),
-        *found,
+        *_found(run, summary),
         summary["diagnostics"]["verdict"],
         *(f"Warning: {warning}" for warning in summary["warnings"]),
     ]
+
+
+def _to_flac(run: Run, stage: Path) -> list[str]:
+    """Replace each stem that FLAC can hold, and return warnings on the others."""
+    warnings = []
+    for wav in sorted(stage.rglob("*.wav")):
+        if encoding.to_flac(wav, wav.with_suffix(".flac"), outputs.tags_for(run.recording, wav)):
+            wav.unlink()
+        else:
+            warnings.append(f"FLAC cannot hold the channels, rate or peaks of {wav.name}.")
+    return warnings
+
+
+def _write_run(run: Run, stage: Path, quiet: bool, audio_format: str) -> dict[str, Any]:
+    """Write everything but the summary, and return that."""
+    recording, options = run.recording, run.options
+    if options.draws:
+        (stage / "draws").mkdir()
+    with closing(run.stems(quiet)) as stems:
+        pieces: Any = stems
+        if options.report:
+            from audiobayes.report.sounds import Sounds  # it imports slowly
+
+            sounds = Sounds(recording)
+            pieces = sounds.listening(pieces)
+        warnings = outputs.write_stems(stage, recording, pieces, audio_format == "flac")
+    warnings += _to_flac(run, stage) if audio_format == "flac" else []
+    write_tables(stage, run.findings.tables())
+    for number, version in enumerate(run.versions):
+        own = version.tables()
+        write_tables(stage, {draw_name(name, number): own[name] for name in run.job.drawn_tables})
+    summary = run.summary()
+    summary["warnings"] += warnings
+    if options.report or options.keep:
+        _write_posterior(stage / "posterior.nc", run)
+    if options.report:
+        from audiobayes.report.page import write_report
+
+        write_report(stage, run, sounds, summary, _found(run, summary))
+    return summary
+
+
+def write_folder(
+    run: Run,
+    earlier: Earlier,
+    quiet: bool,
+    audio_format: str = "wav",
+    identity: Mapping[str, Any] | None = None,
+    beside: Iterable[Path] = (),
+) -> list[str]:
+    """Run it into the folder of an `earlier` run, if any, and return the lines to print.
+
+    Only files that were ours when it began are replaced. Those `beside` are copied in too.
+    """
+    folder, ours = earlier.folder, earlier.unchanged()
+    with staging.staged(folder) as stage:
+        summary = _write_run(run, stage, quiet, audio_format)
+        for path in beside:
+            shutil.copy(path, stage)
+        sums = {name: staging.checksum(stage / name) for name in staging.files_in(stage)}
+        with staging.committing(folder):
+            present = Earlier.of(folder).unchanged()
+            # A source or report of an earlier run would pass for part of this one.
+            outdated = {*file_names(run.job, "flac", MOST_DRAWS)} - {*sums, SUMMARY}
+            stale = [name for name in outdated & ours.keys() if present.get(name) == ours[name]]
+            moved = staging.backups(stage, folder, ours.values(), [SUMMARY])
+            others = {n: each for n, each in present.items() if n not in (*stale, SUMMARY)}
+            renamed = {moved.get(name, name): each for name, each in others.items()}
+            summary["input"] |= {"name": run.recording.name, **(identity or {})}
+            summary["warnings"] += staging.backup_warnings(moved)
+            summary |= {"files": list(sums), "checksums": renamed | sums}
+            (stage / SUMMARY).write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
+            staging.commit(stage, folder, moved)
+            for name in stale:
+                (folder / name).unlink()
+            staging.remove_if_empty({(folder / name).parent for name in stale})
+    written = sorted({"".join(name.partition("/")[:2]) for name in sums})
+    return [*printed_lines(run, summary), f"Wrote {', '.join([*written, SUMMARY])} in {folder}"]

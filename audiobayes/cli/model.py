@@ -9,6 +9,7 @@ from audiobayes.model_files import source_of
 def run(job_name: str, **given: Any) -> None:
     job = jobs.load(job_name)
     options = job.configure(**given)
-    flags = "".join(f" --{k} {v}" for k, v in given.items() if v not in ("default", "auto"))
-    model = job.presets[options.preset].model_for(options)
+    chosen = (f" --{k} {v}" for k, v in given.items() if v not in ("default", "auto"))
+    flags = "".join(flag.removesuffix(" True") for flag in chosen)
+    model = job.presets[options.preset].printed(options)
     print(source_of(model, f"audiobayes {job_name} IN{flags} --model THIS_FILE"), end="")

@@ -1,7 +1,8 @@
 """A job's input, from an array or a file: checked once, then read forwards in pieces."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from audiobayes.errors import AudioBayesError
-from audiobayes.io.containers import container_decoder
-from audiobayes.io.decoding import BLOCK, native_decoder
+from audiobayes.io.containers import container_decoder, require_track
+from audiobayes.io.decoding import BLOCK, Decoder, native_decoder
+from audiobayes.io.links import after_tags, links
+from audiobayes.io.tags import Tags, read_tags
 
 MOST_CHANNELS = 64
 LOWEST_RATE, HIGHEST_RATE = 1_000, 768_000
@@ -30,10 +33,26 @@ class Recording:
     subtype: str = "DOUBLE"
     warnings: tuple[str, ...] = ()
     name: str = "audio"
+    tags: Tags = field(default_factory=Tags)
 
     @property
     def seconds(self) -> float:
         return self.samples / self.rate
+
+    def only(self, channels: list[int]) -> "Recording":
+        """Some of its channels, counted from 0, in that order."""
+        if max(channels) >= self.channels:
+            raise AudioBayesError(
+                f"{self.name} has no channel {max(channels) + 1}. Choose from 1 to {self.channels}."
+            )
+        speakers = [1 << bit for bit in range(32) if self.tags.mask >> bit & 1]
+        named = len(speakers) == self.channels and channels == sorted(channels) and channels[2:]
+        tags = replace(self.tags, mask=sum(speakers[n] for n in channels) if named else 0)
+
+        def blocks() -> Iterator[np.ndarray]:
+            return (block[channels] for block in self.blocks())
+
+        return replace(self, channels=len(channels), blocks=blocks, tags=tags)
 
     def spans(self, length: int) -> list[tuple[int, int]]:
         """Consecutive ones that cover it."""
@@ -128,31 +147,60 @@ def from_array(audio: Any, rate: Any, name: str = "audio") -> Recording:
     return Recording(int(rate), len(array), _count_samples(name, rate, blocks()), blocks, subtype)
 
 
-def from_file(path: Path) -> Recording:
+def _decoder(path: Path, track: int | None) -> Decoder:
+    with path.open("rb") as file:
+        file.seek(after_tags(file))
+        magic = file.read(4)
+        compressed = magic.startswith((b"OggS", b"\xff")) or (magic == b"fLaC" and links(file)[1:])
+    if compressed or not (decoder := native_decoder(path)):
+        return container_decoder(path, track)
+    require_track(path, track, 1)
+    return decoder
+
+
+def _samples(path: Path, decoder: Decoder) -> int:
+    _check_layout(str(path), decoder.rate, decoder.channels, decoder.promised)
+    try:
+        return _count_samples(str(path), decoder.rate, decoder.blocks())
+    except AudioBayesError:
+        if decoder.damaged:
+            raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
+        raise
+
+
+def from_file(path: Path, track: int | None = None) -> Recording:
     """Decode the file once to check it, so that a fault is found before any inference."""
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise AudioBayesError(f"{path} {problem}. Give the path of an audio file.")
     if not path.stat().st_size:
         raise AudioBayesError(f"{path} is empty. Give a recording with at least one sample.")
-    decoder = native_decoder(path) or container_decoder(path)
-    rate, channels = decoder.rate, decoder.channels
-    _check_layout(str(path), rate, channels, decoder.promised)
     try:
-        samples = _count_samples(str(path), rate, decoder.blocks())
-    except AudioBayesError:
-        if decoder.damaged:
-            raise AudioBayesError(f"{path} is damaged from its start. Export it again.") from None
-        raise
-    warnings: tuple[str, ...] = ()
+        decoder = _decoder(path, track)
+    except OSError as error:
+        raise AudioBayesError(
+            f"Cannot open {path}: {error.strerror}. Check its permissions."
+        ) from None
+    samples = None
+    with suppress(AudioBayesError):
+        samples = _samples(path, decoder)
+    if decoder.damaged and decoder.native:  # libsndfile stops at a bad frame, and PyAV goes on
+        with suppress(AudioBayesError):
+            decoder, samples = container_decoder(path), None
+    samples = samples or _samples(path, decoder)
+    warnings, tags = decoder.warnings, read_tags(path, track)
     if decoder.damaged or samples < decoder.promised:
-        warnings = (f"{path.name} is damaged or cut short: only {samples / rate:.1f} s were read.",)
-    return Recording(rate, channels, samples, decoder.blocks, decoder.subtype, warnings, path.name)
+        read = f"only {samples / decoder.rate:.1f} s were read"
+        warnings = [*warnings, f"{path.name} is damaged or cut short: {read}."]
+    facts = decoder.rate, decoder.channels, samples, decoder.blocks, decoder.subtype
+    return Recording(
+        *facts, tuple(warnings), path.name, replace(tags, mask=decoder.mask or tags.mask)
+    )
 
 
-def from_files(paths: Sequence[Path]) -> Recording:
+def from_files(paths: Sequence[Path], track: int | None = None) -> Recording:
     """The files' channels side by side, from a common start. Shorter files end in silence."""
-    parts = [from_file(path) for path in paths]
+    parts = [from_file(path, track) for path in paths]
     if len(parts) == 1:
         return parts[0]
     rate, channels = parts[0].rate, sum(part.channels for part in parts)
@@ -176,6 +224,5 @@ def from_files(paths: Sequence[Path]) -> Recording:
     subtypes = {part.subtype for part in parts}
     subtype = subtypes.pop() if len(subtypes) == 1 else "FLOAT"
     warnings = tuple(warning for part in parts for warning in part.warnings)
-    return Recording(
-        rate, channels, samples, blocks, subtype, warnings, ", ".join(p.name for p in parts)
-    )
+    name, tags = ", ".join(part.name for part in parts), replace(parts[0].tags, mask=0)
+    return Recording(rate, channels, samples, blocks, subtype, warnings, name, tags)

@@ -25,6 +25,9 @@ class Analysis(NamedTuple):
     start: Mapping[str, Any] | None = None
     #: Whatever else `render` needs of the chunk.
     view: Any = None
+    #: Its stock model, if that differs among chunks, and that model's frames in a hop of theirs.
+    model: Model | None = None
+    frames_per_hop: int = 1
 
 
 class Rendered(NamedTuple):
@@ -57,6 +60,11 @@ class Preset(ABC):
     @classmethod
     def model_for(cls, options: Any) -> Model:
         return cls.model
+
+    @classmethod
+    def printed(cls, options: Any) -> Model:
+        """What `audiobayes model` prints: one function for all the models that a run may use."""
+        return cls.model_for(options)
 
     def rng(self, chunk: Chunk) -> np.random.Generator:
         return np.random.default_rng([self.options.settings.seed, chunk.index])
@@ -110,6 +118,10 @@ class Findings:
     def warnings(self) -> list[str]:
         return []
 
+    def shortfall(self, found: dict[str, Any]) -> str:
+        """A report's headline, if the job did not do what it is for, however well the fit went."""
+        return ""
+
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         """The files beside the stems: the lines of each text, or its bytes."""
         return {}
@@ -131,6 +143,8 @@ class Job:
     #: The attributes of that result which `draws` varies; and any tables that hold them.
     drawn: tuple[str, ...] = ()
     drawn_tables: tuple[str, ...] = ()
+    #: The file that `--to` writes, if one stands out.
+    main: str = ""
 
     def configure(self, preset: str = "default", model: Any = None, **given: Any) -> Options:
         """Check the keywords of the job's function, and fill in their defaults."""

@@ -9,6 +9,7 @@ import jax
 from audiobayes.inference.recipe import Methods
 from audiobayes.models.errors import AudioBayesError, require_choice, whole_number
 
+DEVICES = "cpu", "gpu", "tpu"
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 
 
@@ -53,7 +54,7 @@ class Settings:
         iterations = whole_number("iterations", iterations, 1, 10**6)
         seed = whole_number("seed", seed, 0, 2**31 - 1)
         if device is not None:
-            require_choice("device", device, ("cpu", "gpu", "tpu"))
+            require_choice("device", device, DEVICES)
         settings = cls(method, chains, iterations, seed, bool(until_converged), device)
         settings.devices()
         return settings

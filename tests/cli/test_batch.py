@@ -11,13 +11,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 import pytest
 import soundfile
 from distributed import LocalCluster
 from helpers import compilations
 
 from audiobayes import AudioBayesError, denoise
-from audiobayes.cli import run_command
+from audiobayes.cli import run_command, tasks, workers
 from audiobayes.samples import RATE
 
 
@@ -41,7 +42,9 @@ def test_a_tree_compiles_once_goes_past_a_bad_file_and_resumes(capsys):
     with compilations() as seen:
         assert run_command(["denoise", "in", "-o", "out"]) == 2
     assert not seen
-    assert f"1 of 5 inputs failed: {Path('in/a/bad.wav')}" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert f"1 of 5 inputs failed: {Path('in/a/bad.wav')}" in printed.err
+    assert f"in first\n{Path('in/a/take.flac')}:\n" in printed.out
     assert set(results()) == {"a/take.wav", "a/take.flac", "b/take", "b/é 音"}
     Path("in/a/bad.wav").unlink()
     Path("out/b/take/noise.wav").unlink()
@@ -55,10 +58,88 @@ def test_inputs_with_one_name_do_not_collide():
     assert len(set(results().values())) == 2
 
 
-def test_workers_give_the_same_files():
-    assert run_command(["denoise", "in", "-o", "out", "--workers", "2"]) == 0
+@pytest.fixture
+def started():
+    """Gives the command, once it is at work on as many files as it can be."""
+    processes = []
+
+    def start(*words):
+        command = [sys.executable, "-m", "audiobayes", "denoise", *words, "-o", "out"]
+        # A background job hands down an ignored Ctrl-C, but not a handled one.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        process = psutil.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        )
+        signal.signal(signal.SIGINT, before)
+        processes.append(process)
+        while len(list(Path("out").rglob(".partial-*"))) < 1 + ("--workers" in words):
+            assert process.poll() is None
+            time.sleep(0.005)
+        return process
+
+    yield start
+    for process in processes:
+        if process.poll() is None:
+            process.kill()
+
+
+def test_workers_give_the_same_files_though_one_is_killed(started):
+    process = started("in", "--workers", "2")
+    next(p for p in process.children() if "spawn_main" in " ".join(p.cmdline())).kill()
+    assert process.communicate() == (None, "")
+    assert process.returncode == 0
     assert run_command(["denoise", "in", "-o", "alone"]) == 0
     assert results() == results("alone")
+    assert not list(Path("out").rglob(".partial-*"))
+
+
+ENDLESS = "--preset", "untrained", "--iterations", "1000000"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_workers_end_with_their_parent_and_leave_nothing(started, number):
+    process = started("in", "--workers", "2", *ENDLESS)
+    children = process.children()
+    process.send_signal(number)
+    process.communicate(timeout=60)  # they hold its stderr for as long as they live
+    alive = psutil.wait_procs(children, 1)[1]
+    assert all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
+    assert not list(Path("out").rglob(".partial-*"))
+    assert number == signal.SIGKILL or not Path("out").exists()
+
+
+def test_a_signal_ends_a_fit_that_would_run_for_hours(started):
+    process = started("in/b/take.wav", *ENDLESS)
+    while psutil.Process(process.pid).cpu_times().user < 8:  # by then it is in compiled code
+        time.sleep(0.05)
+    process.terminate()
+    assert process.communicate(timeout=60)[1].endswith("Interrupted.\n")
+    assert process.returncode == 130
+    assert not Path("out").exists()
+
+
+def test_a_bug_in_a_batch_keeps_its_traceback(monkeypatch, capsys):
+    monkeypatch.setattr(tasks, "Run", lambda *args: 1 / 0)
+    assert run_command(["denoise", "in", "-o", "out"]) == 2
+    assert capsys.readouterr().err.count("ZeroDivisionError") == 4
+
+
+def test_a_lost_scheduler_gives_one_line_with_what_is_left(capsys, monkeypatch):
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 1)
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+
+        def close_once_it_has_work():
+            while not cluster.scheduler.tasks:
+                time.sleep(0.01)
+            cluster.close()
+
+        threading.Thread(target=close_once_it_has_work, daemon=True).start()
+        words = ["denoise", "in", "-o", "out", "--device", "tpu"]  # which only workers check
+        assert run_command([*words, "--scheduler", cluster.scheduler_address]) == 2
+    waiting, lost = capsys.readouterr().err.splitlines()
+    assert "Waiting" in waiting
+    assert "Lost the Dask scheduler" in lost
+    assert lost.count("take") == 3
 
 
 def test_a_cluster_loses_nothing_when_a_worker_is_killed(noisy):
@@ -86,15 +167,13 @@ def test_a_cluster_loses_nothing_when_a_worker_is_killed(noisy):
     assert not list(Path("out").rglob(".partial-*"))
 
 
-def test_a_kill_leaves_nothing_under_a_final_name(noisy):
-    soundfile.write("long.wav", np.tile(noisy, 200), RATE)
-    with subprocess.Popen(
-        [sys.executable, "-m", "audiobayes", "denoise", "long.wav", "-o", "out"]
-    ) as process:
-        while process.poll() is None and not list(Path("out").glob(".partial-*")):
-            time.sleep(0.01)
-        process.kill()
+def test_a_kill_leaves_nothing_under_a_final_name_and_the_next_run_tidies_up(started):
+    process = started("in/b/take.wav", *ENDLESS)
+    process.kill()
+    process.communicate()
     assert [path.name[:9] for path in Path("out").iterdir()] == [".partial-"]
+    assert run_command(["denoise", "in/b/take.wav", "-o", "out"]) == 0
+    assert not list(Path("out").glob(".*"))
 
 
 def test_chains_are_sharded_over_devices_and_a_read_only_home_does_no_harm():

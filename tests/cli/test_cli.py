@@ -10,12 +10,13 @@ import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
+import media
 import numpy as np
 import pytest
 import soundfile
 from scipy import signal
 
-from audiobayes import denoise
+from audiobayes import denoise, runtime
 from audiobayes.cli import run_command
 from audiobayes.io import outputs
 from audiobayes.io.recording import from_array
@@ -49,9 +50,14 @@ def test_the_demo_gains_and_only_its_first_run_compiles():
     assert str(Path("audiobayes_demo", "clean.wav")) in first.stdout
     assert demo().stdout == first.stdout
     assert set(tree()) == set(cached)
-    for trace in Path("cache").rglob("traces/*"):
-        trace.write_bytes(cached[trace][:-99])
-    assert demo().stdout == first.stdout
+    for entry in filter(Path.is_file, Path("cache").rglob("*")):
+        entry.write_bytes(cached[entry][:-99])
+    healed = demo()
+    assert healed.stdout == first.stdout
+    assert "Error" not in healed.stderr
+    entries = [path for path in cached if path.name.endswith("-cache")]
+    assert entries
+    assert not [path for path in entries if path.read_bytes() == cached[path][:-99]]
 
 
 def test_the_files_match_python(capsys):
@@ -87,7 +93,9 @@ def test_rate_length_depth_and_channels_are_kept_and_the_stems_add_up(
         assert info.subtype == written
     assert read("out/noise.wav").std() > 0.3 * read(name).std()
     total = read("out/clean.wav") + read("out/noise.wav")
-    np.testing.assert_allclose(total, read(name), rtol=0, atol=0 if "PCM" in written else 1e-7)
+    np.testing.assert_allclose(
+        total.T, media.read(name)[0], rtol=0, atol=0 if "PCM" in written else 1e-7
+    )
 
 
 def test_no_reduction_returns_the_input():
@@ -132,6 +140,12 @@ def test_a_file_cut_short_gives_its_start_and_a_warning(noisy, capsys):
         ("in.wav --noise-clip missing.wav", "does not exist"),
         ("in.wav --noise-span 3:99", "span"),
         ("in.wav --noise loud", "white, stationary"),
+        ("loop", "does not exist"),
+        ("in.wav --track 2", "no sound track 2"),
+        ("in.wav --use-channels 2-5", "no channel 5"),
+        ("in.wav --use-channels 3-1", "as in 2-5"),
+        ("in.wav --stem noise", "--to FILE"),
+        ("in.wav --to x.wav", "takes no -o"),
         ("in.wav --seed x", "--seed"),
         ("in.wav --nonsense", "--nonsense"),
         ("in.wav -o in.wav", "not a folder"),
@@ -143,6 +157,7 @@ def test_a_file_cut_short_gives_its_start_and_a_warning(noisy, capsys):
 def test_bad_input_gets_one_line_and_leaves_nothing(noisy, capsys, arguments, words):
     Path("text.wav").write_text("This is no audio at all.")
     Path("nothing.wav").touch()
+    Path("loop").symlink_to("loop")
     soundfile.write("header.wav", np.zeros(0), RATE)
     soundfile.write("noise.wav", noisy, RATE)
     soundfile.write("nan.wav", np.r_[noisy[: 3 * RATE], np.nan], RATE, "FLOAT")
@@ -198,3 +213,20 @@ def test_memory_does_not_grow_with_duration(noisy):
     soundfile.write("long.wav", np.tile(noisy, 4), RATE)
     assert run_command(["denoise", "long.wav", "-o", "out"]) == 0  # compiles the largest chunk
     assert peak(45) < 1.3 * peak(11)
+
+
+def test_the_cache_keeps_its_newest_entries_within_its_limit(monkeypatch):
+    for age in range(5):
+        Path(f"entry{age}").write_bytes(bytes(100))
+        os.utime(f"entry{age}", (1e9 - age, 1e9 - age))
+    Path("in.wav").unlink()
+    monkeypatch.setattr(runtime, "MOST_CACHE_BYTES", 250)
+    runtime._trim(Path())
+    assert sorted(os.listdir()) == ["entry0", "entry1"]
+
+
+def test_only_the_named_channels_are_used(noisy):
+    soundfile.write("many.wav", np.outer(noisy, [0.1, 0.2, 0.3, 0.4, 0.5]), RATE)
+    command = "denoise many.wav -o out --use-channels 5,2-3 --max-reduction 0"
+    assert run_command(command.split()) == 0
+    np.testing.assert_array_equal(read("out/clean.wav"), read("many.wav")[:, [4, 1, 2]])

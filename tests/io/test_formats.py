@@ -1,18 +1,20 @@
 """Files as people have them: any format, a wrong header, or cut short."""
 
-import shutil
+import re
 import struct
 from pathlib import Path
 
 import av
+import media
 import numpy as np
 import pytest
 import soundfile
+from media import SWEEP, encode
+from scipy import signal
 
 from audiobayes import AudioBayesError
 from audiobayes.cli import run_command
-from audiobayes.io import containers
-from audiobayes.io.recording import from_array, from_file
+from audiobayes.io.recording import from_array
 from audiobayes.samples import RATE, snr_db
 
 
@@ -22,22 +24,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def read(name):
-    recording = from_file(Path(name))
-    return next(recording.read([(0, recording.samples)]))[0], recording.warnings
-
-
-def encode(name, codec, audio, video=False, **options):
-    with av.open(name, "w", options=options) as container:
-        if video:
-            pictures = container.add_stream("mpeg4", rate=1)
-            pictures.width = pictures.height = 16
-        stream = container.add_stream(codec, rate=RATE, layout="mono")
-        stream.format = "s16p" if codec == "alac" else "fltp"
-        frame = av.AudioFrame.from_ndarray(np.int16(audio * 2**15)[None], "s16", "mono")
-        frame.sample_rate = RATE
-        if video:
-            container.mux([*pictures.encode(av.VideoFrame(16, 16, "yuv420p")), *pictures.encode()])
-        container.mux([*stream.encode(frame), *stream.encode()])
+    audio, recording = media.read(name)
+    return audio[0], recording.warnings
 
 
 NATIVE = [("WAV", depth) for depth in ("PCM_U8", "PCM_24", "FLOAT")] + [
@@ -97,30 +85,173 @@ def test_a_variable_bitrate_mp3_with_no_xing_frame_is_read_whole(voice):
     assert not warnings
 
 
-@pytest.mark.parametrize("program", ["ffmpeg", "PyAV"])
 @pytest.mark.parametrize(
-    ("name", "codec"), [("a.m4a", "alac"), ("a.m4a", "aac"), ("a.aac", "aac"), ("a.mp4", "aac")]
+    ("name", "codec", "subtype"),
+    [
+        ("a.m4a", "alac", "PCM_24"),
+        ("a.m4a", "aac", "LOSSY"),
+        ("a.aac", "aac", "LOSSY"),
+        ("a.mka", "libopus", "LOSSY"),
+        ("a.mov", "pcm_s16le", "PCM_16"),
+        ("a.mov", "pcm_s24le", "PCM_24"),
+        ("a.mov", "pcm_s32le", "PCM_32"),
+        ("a.mov", "pcm_f32le", "FLOAT"),
+    ],
 )
-def test_containers_are_read_by_either_program(voice, monkeypatch, program, name, codec):
-    if program == "PyAV":
-        monkeypatch.setenv("PATH", "")
-    elif not shutil.which("ffmpeg"):
-        pytest.skip("no ffmpeg on the path")
-    encode(name, codec, voice, video=name.endswith("mp4"))
-    found, warnings = read(name)
-    assert max(snr_db(voice[:-1024], found[lag:][: len(voice) - 1024]) for lag in (0, 1024)) > 15
-    assert (from_file(Path(name)).subtype, warnings) == (
-        "PCM_16" if codec == "alac" else "LOSSY",
-        (),
+def test_containers_are_read_at_their_depth_with_no_warning(name, codec, subtype):
+    encode(name, codec, rate=48000)
+    (found,), recording = media.read(name)
+    assert (recording.subtype, recording.warnings) == (subtype, ())
+    start = media.lag(found)
+    assert start == (1024 if name == "a.aac" else 0)  # a bare stream does not state its priming
+    least = {"LOSSY": 15, "PCM_16": 80, "PCM_24": 125, "PCM_32": 170, "FLOAT": 140}[subtype]
+    assert snr_db(SWEEP, found[start:][: len(SWEEP)]) > least
+
+
+def id3(size=300):
+    return b"ID3\3\0\0\0\0" + bytes([size >> 7, size & 127]) + bytes(size)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "codec", "between"),
+    [
+        ("mp3", "libmp3lame", b""),
+        ("mp3", "libmp3lame", b"TAG" + bytes(125) + id3() + id3()),
+        ("opus", "libopus", b""),
+        ("flac", "flac", b""),
+    ],
+    ids=["mp3", "tagged", "opus", "flac"],
+)
+def test_joined_files_are_read_whole_and_to_the_sample(suffix, codec, between):
+    one, two = (encode(f"a.{suffix}", codec, each) for each in (SWEEP, -SWEEP[::-1]))
+    Path("both").write_bytes(between[128:] + one + between + two + between[:128])
+    found, warnings = read("both")
+    assert snr_db(np.r_[SWEEP, -SWEEP[::-1]], found) > 15
+    assert not warnings
+
+
+@pytest.mark.parametrize(("suffix", "codec"), [("mp3", "libmp3lame"), ("oga", "flac")])
+def test_a_change_of_rate_and_channels_loses_nothing_and_is_timed(suffix, codec):
+    wide = np.outer([1, -0.5], signal.resample_poly(SWEEP, 2, 1))
+    first = encode(f"a.{suffix}", codec)
+    Path("both").write_bytes(
+        first + encode(f"b.{suffix}", codec, wide, rate=32000, layout="stereo")
     )
+    found, recording = media.read("both")
+    assert (recording.rate, found.shape) == (32000, (2, 128000))
+    assert snr_db(wide, found[:, 64000:]) > 15
+    assert np.corrcoef(wide[0], found[1, :64000])[0, 1] > 0.99
+    assert "changes its rate or its channels at 2.00 s" in recording.warnings[0]
 
 
-def test_with_neither_program_one_line_says_what_to_install(voice, monkeypatch):
-    encode("a.m4a", "aac", voice)
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.setattr(containers, "find_spec", lambda name: None)
-    with pytest.raises(AudioBayesError, match=r"install ffmpeg or audiobayes\[av\]"):
-        read("a.m4a")
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [("a.m4a", "aac"), ("a.mp3", "libmp3lame"), ("a.flac", "flac"), ("a.opus", "libopus")],
+)
+def test_a_bad_packet_loses_only_itself(name, codec):
+    truth = np.r_[SWEEP, SWEEP[::-1], -SWEEP] + np.random.default_rng(0).normal(0, 0.01, 6 * RATE)
+    data = bytearray(encode(name, codec, truth))
+    data[len(data) // 2 : len(data) // 2 + 900] = b"\xee" * 900
+    Path(name).write_bytes(data)
+    found, (warning,) = read(name)
+    assert 1.9 < float(re.search(r" at ([\d.]+) s", warning)[1]) < 3.3
+    assert snr_db(truth[-RATE:], found[5 * RATE : 6 * RATE]) > 15
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "aac"), ("a.mkv", "flac"), ("a.ts", "aac")])
+def test_sound_that_starts_late_keeps_its_place_under_the_picture(name, codec):
+    encode(name, codec, picture="mpeg4", start=1.5)
+    found, warnings = read(name)
+    assert abs(media.lag(found) - 1.5 * RATE) <= 16
+    assert not warnings
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mkv", "aac"), ("a.mp4", "aac"), ("a.ts", "mp2")])
+def test_sound_keeps_its_place_through_a_dropout(name, codec):
+    encode(name, codec, picture="mpeg4")
+    whole = read(name)[0]
+    encode(name, codec, picture="mpeg4", keep=lambda p: not 0.6 < p.pts * p.time_base < 1.0)
+    found, (warning,) = read(name)
+    assert abs(media.lag(found[-RATE // 2 :], whole[-RATE // 2 :])) <= 16
+    assert abs(len(found) - len(whole)) <= 16
+    assert re.search(r"gap, filled with silence, at 0\.[5-9]", warning)
+
+
+def test_timestamps_that_only_wobble_leave_the_sound_whole():
+    def wobbling(packet):
+        packet.pts = packet.dts = packet.pts + 240 * (packet.pts // 1152 % 3 == 1)
+        return True
+
+    encode("a.mkv", "flac", picture="mpeg4", keep=wobbling)
+    found, warnings = read("a.mkv")
+    assert (snr_db(SWEEP, found) > 60, warnings) == (True, ())
+
+
+def test_the_default_track_is_used_and_another_can_be_picked():
+    with av.open("two.mkv", "w") as container:
+        first = media.add_sound(container, "flac", -SWEEP)
+        second = media.add_sound(container, "flac", SWEEP, default=True)
+        container.mux([*first(), *second()])
+    found, (warning,) = read("two.mkv")
+    assert snr_db(SWEEP, found) > 60
+    assert "2 sound tracks, and number 2 was used" in warning
+    assert snr_db(-SWEEP, media.read("two.mkv", track=1)[0][0]) > 60
+    with pytest.raises(AudioBayesError, match="from 1 to 2"):
+        media.read("two.mkv", track=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "layout", "mask"),
+    [
+        ("a.opus", "libopus", "5.1", 0x3F),
+        ("a.m4a", "aac", "5.1", 0x3F),
+        ("a.flac", "flac", "5.1(side)", 0x60F),
+        ("a.wav", "pcm_s24le", "3.1", 0xF),
+        ("a.mov", "pcm_s16le", "7.1", 0x63F),
+    ],
+)
+def test_surround_channels_keep_their_speakers(name, codec, layout, mask):
+    tones = [300, 400, 500, 60, 700, 800, 900, 1000][: mask.bit_count()]
+    encode(name, codec, 0.1 * np.sin(2 * np.pi * np.outer(tones, media.TIME)), layout=layout)
+    found, recording = media.read(name)
+    assert np.abs(np.fft.rfft(found, RATE)).argmax(1).tolist() == tones
+    assert recording.tags.mask == mask
+
+
+INFO = b"LIST" + struct.pack("<I", 4004) + b"INFO" + b"some remark here" * 250
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        bytes(8) + INFO,
+        b"TAG" + bytes(125),
+        bytes(5000),
+        b"a line of text\n" * 300,
+        np.random.default_rng(0).bytes(5000),
+    ],
+    ids=["padded chunk", "tag", "zeros", "text", "junk"],
+)
+@pytest.mark.parametrize("kind", ["WAV", "FLAC"])
+def test_bytes_after_the_sound_are_neither_sound_nor_damage(kind, tail):
+    soundfile.write("a", SWEEP, RATE, format=kind)
+    Path("a").write_bytes(Path("a").read_bytes() + tail)
+    found, warnings = read("a")
+    assert (len(found), warnings) == (len(SWEEP), ())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#EXTM3U\n#EXT-X-TARGETDURATION:9\n#EXTINF:2,\n{}\n#EXT-X-ENDLIST\n",
+        "ffconcat version 1.0\nfile other.mp3\n",
+    ],
+)
+def test_a_playlist_is_refused_whatever_its_name(text):
+    encode("other.mp3", "libmp3lame")
+    Path("song.mp3").write_text(text.format(Path("other.mp3").absolute()))
+    with pytest.raises(AudioBayesError, match="list of other files"):
+        read("song.mp3")
 
 
 @pytest.mark.parametrize(("subtype", "written"), [("PCM_16", "PCM_16"), ("FLOAT", "PCM_24")])

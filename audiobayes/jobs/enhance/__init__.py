@@ -67,4 +67,5 @@ JOB = Job(
     ("voice.wav", "gains.csv"),
     _result,
     ("voice",),
+    main="voice.wav",
 )

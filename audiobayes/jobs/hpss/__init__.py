@@ -57,4 +57,5 @@ JOB = Job(
     ("harmonic.wav", "percussive.wav"),
     lambda stems, findings, **shared: HpssResult(**stems, **shared),
     ("harmonic", "percussive"),
+    main="harmonic.wav",
 )

@@ -89,4 +89,5 @@ JOB = Job(
     _result,
     ("notes",),
     ("notes.csv", "notes.mid"),
+    main="notes.mid",
 )

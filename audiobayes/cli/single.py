@@ -1,0 +1,150 @@
+"""`--to`: run a job on one recording, and write one of its outputs as a file or to a pipe."""
+
+import os
+import select
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing, redirect_stdout, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from audiobayes import runtime
+from audiobayes.cli.destinations import plan_folders
+from audiobayes.cli.files import compiling, printed_lines, write_tables
+from audiobayes.cli.tasks import Source
+from audiobayes.dsp.chunks import Stems
+from audiobayes.errors import AudioBayesError
+from audiobayes.io import encoding, outputs, staging
+from audiobayes.io.recording import Recording
+from audiobayes.jobs.base import Job
+from audiobayes.pipeline import Run
+
+PIPE = Path("-")
+#: What only a folder can hold, or only many files need: each keyword's flag and its default.
+_FOLDER_ONLY = {
+    "output": ("-o", None),
+    "audio_format": ("--format", "wav"),
+    "report": ("--report", False),
+    "draws": ("--draws", 0),
+    "keep": ("--keep", ""),
+    "skip_existing": ("--skip-existing", False),
+    "workers": ("--workers", 1),
+    "scheduler": ("--scheduler", None),
+}
+
+
+def _chosen(job: Job, stem: str | None, target: Path) -> str:
+    """The job's file that the target stands for."""
+    stems = list(dict.fromkeys(Path(name).stem for name in job.files))
+    if not (stem or job.main):
+        raise AudioBayesError(
+            f"{job.name} has no main output. Pick one, as with --stem {stems[0]}."
+        )
+    stem, suffix = stem or Path(job.main).stem, target.suffix.lower()
+    if not (own := [name for name in job.files if stem in (name, Path(name).stem)]):
+        raise AudioBayesError(f"{job.name} has no output {stem!r}. Choose from {', '.join(stems)}.")
+    if target == PIPE:
+        return job.main if job.main in own else own[0]
+    forms = {s: n for n in own for s in (encoding.SUFFIXES if ".wav" in n else [Path(n).suffix])}
+    if suffix not in forms:
+        raise AudioBayesError(
+            f"Cannot write {stem} as {target.name}. End it in {', '.join(forms)}."
+        )
+    return forms[suffix]
+
+
+def _while_read(pieces: Iterable[Stems]) -> Iterator[Stems]:
+    """Stop as soon as nobody reads standard output."""
+    for piece in pieces:
+        with suppress(AttributeError, ValueError):  # not every system, or stream, can tell
+            watch = select.poll()
+            watch.register(sys.__stdout__ or 1, select.POLLERR)
+            if watch.poll(0):
+                raise BrokenPipeError
+        yield piece
+
+
+def _write(run: Run, name: str, stage: Path, target: Path, quiet: bool) -> list[str]:
+    """Leave the job's file of that name in the stage. Returns warnings."""
+    stem, suffix = Path(name).stem, target.suffix.lower()
+    with closing(run.stems(quiet)) as stems:
+        pieces = _while_read(stems) if target == PIPE else stems
+        warnings = outputs.write_stems(stage, run.recording, pieces, suffix == ".flac", stem)
+    write_tables(stage, {n: table for n, table in run.findings.tables().items() if n == name})
+    if not (stage / name).exists():
+        raise AudioBayesError(f"This run has no {stem}. Use -o to see all that it finds.")
+    return warnings
+
+
+def _encoded(
+    wav: Path, suffix: str, like: Recording, film: encoding.Film | None
+) -> tuple[Path, list[str]]:
+    """The file in that format, or the WAV itself if it must stay one; and warnings."""
+    coded = wav.with_suffix(suffix)
+    if (warnings := encoding.encode(wav, coded, outputs.tags_for(like, wav), film)) is None:
+        return wav, [f"A {suffix} file cannot hold its channels, rate or peaks, so it is a WAV."]
+    wav.unlink()
+    return coded, warnings
+
+
+def _deliver(stage: Path, made: Path, target: Path) -> list[str]:
+    """Replace the target only if `--to` wrote it, which an empty file in the cache records."""
+    made = made.rename(stage / target.name)
+    ledger, own = runtime.cache_folder() / "written", staging.checksum(made)
+    with staging.committing(target.parent):
+        old = staging.checksum(target)
+        moved = staging.backups(stage, target.parent, [old] * os.path.isfile(ledger / old))
+        staging.commit(stage, target.parent, moved)
+    with suppress(OSError):
+        ledger.mkdir(parents=True, exist_ok=True)
+        (ledger / own).touch()
+    return staging.backup_warnings(moved)
+
+
+def run(
+    job: Job,
+    source: Source,
+    target: Path,
+    stem: str | None,
+    quiet: bool,
+    as_channels: bool = False,
+    **options: Any,
+) -> None:
+    for name, (flag, usual) in _FOLDER_ONLY.items():
+        if options.pop(name, usual) != usual:
+            raise AudioBayesError(f"--to writes one file, so it takes no {flag}. Use -o for that.")
+    if not as_channels and (len(source.files) > 1 or source.files[0].is_dir()):
+        raise AudioBayesError("--to takes one recording. For several, name a folder with -o.")
+    (files,) = plan_folders(source.files, target, as_channels)[0].values()
+    name, piped, suffix = _chosen(job, stem, target), target == PIPE, target.suffix.lower()
+    if piped and sys.stdout.isatty():
+        raise AudioBayesError("--to - would write to the terminal. Pipe it to a program or a file.")
+    if not piped:
+        read = [*files, *(each for each in options.values() if isinstance(each, Path))]
+        staging.check_destinations([target.parent], [target.name], read, "--to")
+    pipe, folder = sys.stdout, Path(tempfile.gettempdir()) if piped else target.parent
+    with (
+        redirect_stdout(sys.stderr if piped else pipe),
+        compiling(quiet),
+        staging.staged(folder, "--to") as stage,
+    ):
+        checked, recording = job.configure(**options), replace(source, files=files).recording()
+        film = encoding.film_for(files[0], source.track, suffix)
+        done = Run(job, checked, recording)
+        warnings, made = _write(done, name, stage, target, quiet), stage / name
+        if piped:
+            with made.open("rb") as file:
+                shutil.copyfileobj(file, pipe.buffer)
+            pipe.flush()
+        elif made.suffix != suffix:
+            made, more = _encoded(made, suffix, recording, film)
+            warnings += more
+            target = target if made.suffix == suffix else target.with_suffix(made.suffix)
+            staging.check_destinations([folder], [target.name], files, "--to")
+        warnings += [] if piped else _deliver(stage, made, target)
+        summary = done.summary()
+        summary["warnings"] += warnings
+        print(*printed_lines(done, summary), *[f"Wrote {target}"] * (not piped), sep="\n")
