@@ -1,4 +1,4 @@
-"""Clean, separate and transcribe recordings with Bayesian models and no training data."""
+"""Clean, separate and transcribe recordings with Bayesian models."""
 
 import os
 from importlib import import_module

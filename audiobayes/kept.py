@@ -31,8 +31,7 @@ class Kept(NamedTuple):
             for name, each in group.items():
                 if (axis := _time_axis(each)) is not None:
                     group[name] = Variable(each.values.take(own, axis), each.axes)
-        first = chunk.first_own_frame - chunk.own_frames.start
-        return cls(found, coordinates | {"time": (first + own) * times[1]})
+        return cls(found, coordinates | {"time": (chunk.first_frame + own) * times[1]})
 
 
 def _time_axis(variable: Variable) -> int | None:
@@ -51,7 +50,7 @@ def _joined(name: str, parts: Sequence[Variable], lead: int) -> dict[str, Variab
         rest = list(axes) or [None] * (arrays[0].ndim - lead)
         return {name: Variable(np.stack(arrays, lead), ["chunk", *rest])}
     except ValueError:
-        return {f"{name}_in_chunk_{n}": Variable(each, axes) for n, each in enumerate(arrays)}
+        return {f"{name}_in_chunk_{n}": Variable(each, ()) for n, each in enumerate(arrays)}
 
 
 def to_arviz(fits: Sequence[FitInfo], kept: Sequence[Kept]) -> Any:

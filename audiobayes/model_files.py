@@ -68,9 +68,10 @@ def source_of(model: Model, usage: str) -> str:
     """The function as `model`, with the helpers and constants of its module that it needs."""
     module = import_module(model.__module__)
     source = inspect.getsource(module)
-    if blocks := re.search(r"^from (audiobayes.models.sources) import .*$", source, re.MULTILINE):
-        # The priors of the sources that it is built from are there to be edited too.
-        source = inspect.getsource(import_module(blocks[1])) + source.replace(blocks[0], "")
+    # The priors that it is built from are there to be edited too.
+    for name in "audiobayes.models.gamma_mrf", "audiobayes.models.sources":
+        source, uses = re.subn(rf"^from {name} import .*$", "", source, flags=re.MULTILINE)
+        source = inspect.getsource(import_module(name)) * bool(uses) + source
     lines = source.splitlines()
     body = ast.parse("\n".join(lines)).body
     needed, kept = {model.__name__}, list[ast.stmt]()

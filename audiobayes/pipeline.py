@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.inference.diagnostics import FitInfo
-from audiobayes.inference.fitting import Posterior, fit
+from audiobayes.inference.fitting import CustomModel, Posterior, fit
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
@@ -77,14 +77,19 @@ class Run:
         analysis = self.preset.analyse(carry, chunk)
         if not (analysis.data and hasattr(first := analysis.data[0], "hop_seconds")):
             return analysis
+        hop = self.preset.chunking.hop // analysis.frames_per_hop
         change: Any = replace if is_dataclass(first) else type(first)._replace
-        first = change(first, hop_seconds=self.preset.chunking.hop / self.recording.rate)
+        first = change(first, hop_seconds=hop / self.recording.rate)
         return analysis._replace(data=(first, *analysis.data[1:]))
+
+    def custom(self, analysis: Analysis) -> CustomModel | None:
+        custom = self.options.custom
+        return custom.as_edit_of(analysis.model) if custom and analysis.model else custom
 
     def fitted(self, chunk: Chunk, analysis: Analysis) -> Posterior | None:
         if not analysis.data:
             return None
-        model = self.options.custom or self.preset.model_for(self.options)
+        model = self.custom(analysis) or analysis.model or self.preset.model_for(self.options)
         keywords = asdict(self.options.settings)
         keywords["seed"] = keywords["seed"], chunk.index
         return fit(model, *analysis.data, start=analysis.start, keep=self.options.keep, **keywords)
@@ -102,7 +107,8 @@ class Run:
             self.fits.append(posterior.info)
             self.sites = posterior.state
             if self.options.keep:
-                self.kept.append(Kept.of(posterior, chunk, self.preset.chunking.hop))
+                n = analysis.frames_per_hop
+                self.kept.append(Kept.of(posterior, chunk.finer(n), self.preset.chunking.hop // n))
             if self.options.report and (quantiles := posterior.residual_quantiles()) is not None:
                 self.residuals.append(quantiles)
         return rendered.stems, deviations, rendered.carry

@@ -1,6 +1,7 @@
 """`prepare`: a job with its fit left to the caller."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +31,7 @@ class Prepared:
     """
 
     def __init__(self, run: Run, flat: bool) -> None:
-        recording, preset, custom = run.recording, run.preset, run.options.custom
+        recording, preset = run.recording, run.preset
         (audio,) = recording.read([(0, recording.samples)])
         self._run, self._flat, self._chunk = run, flat, Chunk.whole(audio)
         self._analysis = run.analyse(preset.carry, self._chunk)
@@ -39,7 +40,8 @@ class Prepared:
                 f"{run.job.name} finds nothing to fit: the audio is silent or too short"
                 f"{', or holds one source' * (run.job.name == 'separate')}. Give another clip."
             )
-        self._recipe = recipes.of(preset.model_for(run.options))
+        self._recipe = recipes.of(self._analysis.model or preset.model_for(run.options))
+        self._custom = custom = run.custom(self._analysis)
         self.model: Model = custom.function if custom else self._recipe.model
         self.data: tuple[Any, ...] = self._analysis.data
 
@@ -69,7 +71,7 @@ class Prepared:
         return result_of(run, [with_draws(stems, deviations)], self._flat)
 
     def _at(self, sites: Mapping[str, Any]) -> Posterior:
-        recipe, custom = self._recipe, self._run.options.custom
+        recipe, custom = self._recipe, self._custom
         kinds = problem.sites_of(recipe, custom, self.data)
         if missing := [site for site in kinds.latent if site not in sites]:
             raise AudioBayesError(
@@ -114,6 +116,6 @@ def prepare(job: str, audio: ArrayLike, rate: float, **options: Any) -> Prepared
     """
     require_choice("job", job, tuple(jobs.COMMANDS))
     found = jobs.load(job)
-    run = Run(found, configured(found, options), from_array(audio, rate))
+    run = Run(found, replace(configured(found, options), one_chunk=True), from_array(audio, rate))
     with run.options.settings.on_device():
         return Prepared(run, np.ndim(audio) == 1)

@@ -29,9 +29,11 @@ def stack_traces(fits: Sequence[FitInfo]) -> dict[str, np.ndarray]:
 
 
 def plan_of(fits: Sequence[FitInfo]) -> Sequence[PlanLine]:
-    """An edit may act only in some chunks, so this is the plan that leans most on gradients."""
-    plans = (each.plan for each in fits)
-    return max(plans, key=lambda lines: sum(x.method in ("SVI", "NUTS") for x in lines), default=())
+    """The sites of all chunks. An edit may act only in some, so a line by gradients prevails."""
+    lines = {line.site: line for each in reversed(fits) for line in each.plan}
+    lines |= {x.site: x for each in fits for x in each.plan if x.method in ("SVI", "NUTS")}
+    order = dict.fromkeys(line.site for each in fits for line in each.plan)
+    return [lines[site] for site in order]
 
 
 @cache

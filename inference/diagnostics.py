@@ -220,7 +220,8 @@ def diagnose(fits: Sequence[FitInfo]) -> dict[str, Any]:
         return diagnose_fits(
             curves, noisy, max(each.skipped for each in fits), any(each.rising for each in fits)
         )
-    acceptance = {s: round(min(each.acceptance[s] for each in fits), 3) for s in fits[0].acceptance}
+    sites = dict.fromkeys(site for each in fits for site in each.acceptance)
+    acceptance = {s: round(min(each.acceptance.get(s, 1) for each in fits), 3) for s in sites}
     return diagnose_chains(
         *(each.traces for each in fits),
         output_r_hat=max((each.output_r_hat for each in fits if each.output_r_hat), default=None),

@@ -25,6 +25,9 @@ from jax.typing import ArrayLike
 from audiobayes.models.gamma_field import FREQUENCY, LINK_NAMES, TIME, GammaField, LogGammaChain
 from audiobayes.models.sources import Spectrogram, gamma_field, keep, observe, smooth_spectrum
 
+#: The least share that the anchored models keep. It hides the warble of what noise is left.
+FLOOR = 0.13
+
 
 def gamma_chain(couplings: Array, length: int) -> None:
     """The directed chain from v = 1: z ~ Gamma(a1, a1/v), then v' ~ InverseGamma(a2, a2 z)."""
@@ -104,7 +107,7 @@ def _noise_spectrum(data: Spectrogram, beliefs: Beliefs) -> Array:
 
 def anchored_varying(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default, eq. 4: a smooth noise spectrum whose level drifts in a few broad bands."""
-    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull * data.pooled, beliefs.rest)
     spectrum = _noise_spectrum(data, beliefs)
     bands = numpyro.deterministic("bands", beliefs.bands)
     # The anchors hold the levels near 1, which leaves the noise's scale to the spectrum.
@@ -112,21 +115,21 @@ def anchored_varying(data: Spectrogram, beliefs: Beliefs) -> None:
     log_level = numpyro.sample("log_level", chains, infer={"event_dims": ["band", "time"]})
     r = numpyro.deterministic("r", spectrum * jnp.exp(log_level.T @ bands))
     total = observe(data, v + r)
-    keep(v / total)
+    keep(jnp.maximum(v / total, FLOOR), v / total)
 
 
 def anchored_stationary(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default's source under a smooth noise spectrum that never changes."""
-    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull * data.pooled, beliefs.rest)
     r = numpyro.deterministic("r", _noise_spectrum(data, beliefs))
     total = observe(data, v + r)
-    keep(v / total)
+    keep(jnp.maximum(v / total, FLOOR), v / total)
 
 
 def anchored_white(data: Spectrogram, beliefs: Beliefs) -> None:
     """The default's source under one noise variance, anchored by all bins' anchors together."""
-    v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)
+    v = gamma_field("v", data, beliefs.couplings, beliefs.pull * data.pooled, beliefs.rest)
     frames = beliefs.spectrum_frames * data.live_bins
     r = numpyro.sample("r", dist.InverseGamma(frames.sum(), frames @ beliefs.spectrum_power))
     total = observe(data, v + r)
-    keep(v / total)
+    keep(jnp.maximum(v / total, FLOOR), v / total)

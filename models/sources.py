@@ -41,6 +41,8 @@ class Spectrogram:
     #: The seconds between two frames, and the bins' centres, if they are known.
     hop_seconds: Any = None
     hertz: Any = None
+    #: If any bin is the mean of several of the transform's own: how many each one pools.
+    widths: tuple[int, ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, matrix: Any, mask: Any = None) -> "Spectrogram":
@@ -64,6 +66,11 @@ class Spectrogram:
     @property
     def live(self) -> Array:
         return masked(self.live_frames[:, None] & self.live_bins, self.mask)
+
+    @property
+    def pooled(self) -> Any:
+        """`widths` as a factor for each bin."""
+        return np.array(self.widths, np.float32) if self.widths else 1.0
 
     def padded(self, frames: int) -> "Spectrogram":
         """With unobserved frames at its end. It must have no mask."""
@@ -125,8 +132,11 @@ def transients(name: str, data: Spectrogram, rarity: float = 0.2) -> Array:
 
 
 def observe(data: Spectrogram, variance: Array) -> Array:
-    """Eq. 1, stated for |x|² because the phase carries nothing. Returns each cell's variance."""
-    (frames, bins), half = data.power.shape, data.parts / 2
+    """Eq. 1, stated for |x|² because the phase carries nothing. Returns each cell's variance.
+
+    The mean power of k complex bins is Gamma(k), if they are taken to be independent.
+    """
+    (frames, bins), half = data.power.shape, data.pooled * data.parts / 2
     with plates(time=frames, frequency=bins):
         variance = numpyro.deterministic("variance", jnp.broadcast_to(variance, (frames, bins)))
         law = dist.Gamma(half, half / variance, validate_args=False)
@@ -134,10 +144,15 @@ def observe(data: Spectrogram, variance: Array) -> Array:
     return variance
 
 
-def keep(share: Array) -> None:
-    """The model's output: the share of each coefficient that a job keeps."""
+def keep(share: Array, source: Array | None = None) -> None:
+    """The model's output: the share of each coefficient that a job keeps.
+
+    If that is more than the kept source's own share, give the latter too: it sets the spread.
+    """
     with plates(time=share.shape[0], frequency=share.shape[1]):
         numpyro.deterministic("output", share)
+        if source is not None:
+            numpyro.deterministic("source", source)
 
 
 def sum_of(data: Spectrogram, **sources: Array) -> None:

@@ -24,6 +24,18 @@ class Chunk:
         return cls(0, audio, slice(0, None), 0)
 
     @property
+    def first_frame(self) -> int:
+        """Counted within the recording."""
+        return self.first_own_frame - self.own_frames.start
+
+    def finer(self, frames_per_hop: int) -> "Chunk":
+        """The same chunk, counted in shorter frames."""
+        start, stop, n = self.own_frames.start, self.own_frames.stop, frames_per_hop
+        return Chunk(
+            self.index, self.audio, slice(n * start, stop and n * stop), n * self.first_own_frame
+        )
+
+    @property
     def last(self) -> bool:
         return self.own_frames.stop is None
 
@@ -36,6 +48,8 @@ class Chunking:
     #: The frame counts that a chunk is padded to, rising. Each one is compiled once.
     sizes: tuple[int, ...]
     overlap_frames: int
+    #: Frames at which a chunk must start, if the length is known.
+    cuts: tuple[int, ...] = ()
 
     def padded(self, frames: int) -> int:
         """Beyond the largest size, as for a whole recording, a multiple of the smallest."""
@@ -43,9 +57,13 @@ class Chunking:
 
     def _steps(self, samples: int) -> list[int]:
         """In hops, between the starts of chunks of nearly equal length."""
-        hops = -(-samples // self.hop) - self.overlap_frames
-        count = max(1, -(-hops // (self.sizes[-1] - 1 - self.overlap_frames)))
-        return np.diff(np.arange(count + 1) * hops // count).tolist()
+        end, steps, edges = -(-samples // self.hop) - self.overlap_frames, [], [0]
+        for cut in self.cuts:  # a chunk must hold two whole fades
+            edges += [cut] * (edges[-1] + self.overlap_frames <= cut < end)
+        for hops in np.diff([*edges, end]):
+            count = max(1, -(-hops // (self.sizes[-1] - 1 - self.overlap_frames)))
+            steps += np.diff(np.arange(count + 1) * hops // count).tolist()
+        return steps
 
     def chunks(self, blocks: Iterable[np.ndarray], samples: int | None = None) -> Iterator[Chunk]:
         """In float64, from consecutive (channels, n) blocks of any size.

@@ -29,15 +29,17 @@ _AS_CHANNELS = Flag("the inputs are the channels of one event")
 COMMANDS = {
     "denoise": Command(
         "remove noise from speech or music",
-        "noise",
+        "sound and noise",
         {
-            "--noise": Flag("its kind", "auto|white|stationary|varying", picks_model=True),
+            "--source": Flag("what is to be kept", "auto|speech|music", picks_model=True),
+            "--speech": Flag("the same as --source speech, which harms music", picks_model=True),
+            "--noise": Flag("the kind of noise", "auto|white|stationary|varying", picks_model=True),
             "--noise-clip": Flag("a recording of the noise alone", "FILE", Path),
             "--noise-span": Flag("seconds of the input that hold only noise", "START:END"),
-            "--speech": Flag("the sound is a voice: remove more (harms music)"),
             "--max-reduction": _MAX_REDUCTION,
         },
         "vb|gibbs",
+        "default|untrained|paper",
     ),
     "hpss": Command(
         "split music into its harmonic and percussive parts",

@@ -22,6 +22,8 @@ class Options:
     #: Whether to gather what only a report needs, and what grows with the recording.
     report: bool = False
     in_memory: bool = False
+    #: Whether the recording is fitted whole, as by `prepare`.
+    one_chunk: bool = False
     draws: int = 0
     keep: tuple[str, ...] = ()
     postprocess: bool = True

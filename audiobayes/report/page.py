@@ -63,9 +63,10 @@ def _mixing_rows(found: dict[str, Any]) -> Iterator[list[object]]:
 
 
 def _sections(run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str]) -> Iterator[str]:
-    judged = summary["diagnostics"]
-    yield f'<div id="verdict" class="{"good" if judged["converged"] else "doubtful"}">'
-    yield f"<p>{_tag('b', _HEADLINES[judged['converged']])} {escape(judged['verdict'])}</p>"
+    judged, shortfall = summary["diagnostics"], run.findings.shortfall(summary["findings"])
+    good, headline = judged["converged"] and not shortfall, _HEADLINES[judged["converged"]]
+    yield f'<div id="verdict" class="{"good" if good else "doubtful"}">'
+    yield f"<p>{_tag('b', shortfall or headline)} {escape(judged['verdict'])}</p>"
     yield _list([*found, *(f"Warning: {each}" for each in summary["warnings"])])
     yield f"<p><b>What to try next</b></p>{_list(checks.next_steps(summary))}</div>"
 

@@ -21,7 +21,8 @@ def _ours(case: Case, **options: Any) -> np.ndarray:
 
 def quality(cases: list[Case], samplers: bool) -> None:
     methods: dict[str, Callable[[Case], np.ndarray]] = {"input": lambda case: case.mix, **BASELINES}
-    methods |= {"default": _ours, "--speech": partial(_ours, speech=True)}
+    methods |= {"default": _ours, "--preset untrained": partial(_ours, preset="untrained")}
+    methods["--preset untrained --speech"] = partial(_ours, preset="untrained", speech=True)
     if samplers:
         methods["--method gibbs"] = partial(_ours, method="gibbs")
         methods["--preset paper"] = partial(_ours, preset="paper")
@@ -31,7 +32,7 @@ def quality(cases: list[Case], samplers: bool) -> None:
         return f"{np.mean(values):.{digits}f}" if values else ""
 
     def row(name: str) -> list[str]:
-        served = spoken if name == "--speech" else cases
+        served = spoken if "--speech" in name else cases
         cleaned = {case.name: methods[name](case) for case in served}
         snr = {case.name: samples.snr_db(case.truth, cleaned[case.name]) for case in served}
         gains = [snr[case.name] - samples.snr_db(case.truth, case.mix) for case in served]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import noisereduce
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, special
 
 from audiobayes.experiments.benchmarks.peers import gated
 from audiobayes.experiments.scenes.cases import Case
@@ -30,6 +30,27 @@ def wiener(case: Case) -> np.ndarray:
     return transform.istft(np.transpose(gains) * spectrum, k1=len(case.mix))
 
 
+def log_mmse(case: Case) -> np.ndarray:
+    """Ephraim and Malah (1985), with Gerkmann and Hendriks's (2012) noise tracker."""
+    length = round(0.032 * case.rate)
+    transform = signal.ShortTimeFFT(
+        np.sqrt(signal.get_window("hann", length)), length // 2, case.rate
+    )
+    spectrum = transform.stft(case.mix)
+    powers, present = np.abs(spectrum.T) ** 2 + 1e-20, 10**1.5
+    noise, usual, kept, gains = powers[1:6].mean(0), 0.0, 1.0, []
+    for power in powers:
+        speech = 1 / (1 + (1 + present) * np.exp(-power / noise * present / (1 + present)))
+        usual = 0.9 * usual + 0.1 * speech
+        speech = np.where(usual > 0.99, np.minimum(speech, 0.99), speech)
+        noise = 0.8 * noise + 0.2 * (speech * noise + (1 - speech) * power)
+        prior = np.maximum(0.98 * kept + 0.02 * np.maximum(power / noise - 1, 0), 10**-2.5)
+        share = prior / (1 + prior)
+        gains.append(np.minimum(share * np.exp(special.exp1(share * power / noise) / 2), 1))
+        kept = gains[-1] ** 2 * power / noise
+    return transform.istft(np.transpose(gains) * spectrum, k1=len(case.mix))
+
+
 def oracle(case: Case) -> np.ndarray:
     """The Wiener mask made from the true signal and noise: a ceiling, not a method."""
     transform = _transform(case.rate)
@@ -41,6 +62,7 @@ def oracle(case: Case) -> np.ndarray:
 BASELINES: dict[str, Callable[[Case], np.ndarray]] = {
     "noisereduce": lambda case: noisereduce.reduce_noise(case.mix, case.rate),
     "noisereduce, tuned": lambda case: gated(case.mix, case.rate),
+    "log-MMSE": log_mmse,
     "Wiener, tuned": wiener,
     "oracle mask": oracle,
 }

@@ -56,8 +56,9 @@ def _learned(model: Model, result: Any, site: str) -> Model:
 def _denoise() -> Trial:
     clean, model = np.resize(samples.load("speech"), SAMPLES), gamma_mrf.anchored_varying
     hiss, other = np.random.default_rng(0).normal(size=(2, SAMPLES))
-    run = partial(audiobayes.denoise, clean + samples.at_snr(hiss, clean, 5), samples.RATE)
-    elsewhere = audiobayes.denoise(clean[::-1] + samples.at_snr(other, clean, 5), samples.RATE)
+    untrained = partial(audiobayes.denoise, preset="untrained")
+    run = partial(untrained, clean + samples.at_snr(hiss, clean, 5), samples.RATE)
+    elsewhere = untrained(clean[::-1] + samples.at_snr(other, clean, 5), samples.RATE)
 
     def pulled(law: Any, scale: Any = 3.0) -> GammaField:
         anchor = law.anchor_shape, law.anchor_rate * scale

@@ -27,9 +27,9 @@ from audiobayes.inference import variates
 from audiobayes.inference.diagnostics import diagnose_chains
 from audiobayes.inference.kernel import BlockKernel
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.jobs.denoise.default import anchored
 from audiobayes.jobs.denoise.front_end import Grid, spectra_of
 from audiobayes.jobs.denoise.tuning import CAREFUL
+from audiobayes.jobs.denoise.untrained import anchored
 from audiobayes.jobs.enhance.default import whitened
 from audiobayes.jobs.enhance.front_end import Spectra
 from audiobayes.jobs.hpss.paper import segmented

@@ -1,5 +1,6 @@
 """Seeded piano and guitar pieces, and their sound through FluidSynth."""
 
+import io
 import subprocess
 import tempfile
 from pathlib import Path
@@ -43,13 +44,16 @@ def piece(seed: int, seconds: float = 12.0) -> list[Note]:
     return sorted(played)
 
 
-def render(notes: list[Note], program: int, font: Path) -> np.ndarray:
+def synthesised(score: mido.MidiFile, font: Path, rate: int) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
-        score, sound = Path(folder, "piece.mid"), Path(folder, "piece.wav")
-        score.write_bytes(midi_bytes(notes))
-        midi = mido.MidiFile(score)
-        midi.tracks[0].insert(0, mido.Message("program_change", program=program))
-        midi.save(score)
-        command = ["fluidsynth", "-niq", "-r", str(RATE), "-O", "float", "-F", sound, font, score]
-        subprocess.run([str(word) for word in command], check=True, capture_output=True)
-        return soundfile.read(sound)[0].mean(1)[: round((notes[-1].offset + 1) * RATE)]
+        notes, sound = Path(folder, "piece.mid"), Path(folder, "piece.wav")
+        score.save(notes)
+        flags = f"-niq -o synth.dynamic-sample-loading=1 -r {rate} -O float -F".split()
+        subprocess.run(["fluidsynth", *flags, sound, font, notes], check=True, capture_output=True)
+        return soundfile.read(sound)[0].mean(1)
+
+
+def render(notes: list[Note], program: int, font: Path) -> np.ndarray:
+    score = mido.MidiFile(file=io.BytesIO(midi_bytes(notes)))
+    score.tracks[0].insert(0, mido.Message("program_change", program=program))
+    return synthesised(score, font, RATE)[: round((notes[-1].offset + 1) * RATE)]

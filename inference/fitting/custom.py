@@ -70,6 +70,13 @@ class CustomModel:
         self.recipe, self.trial = stock or plain, program(0)(self._trial)
         #: By the data's shapes: its recipe and warnings; and also by the method, its plan.
         self.adapted, self.plans = dict[Any, Any](), dict[Any, tuple[Checked, Any]]()
+        self._others = {self.recipe: self}
+
+    def as_edit_of(self, stock: Model) -> "CustomModel":
+        """The same function, where a job fits several stock models."""
+        if (recipe := recipes.of(stock)) not in self._others:
+            self._others[recipe] = CustomModel(self.function, self.name, recipe)
+        return self._others[recipe]
 
     @classmethod
     def recognised(cls, function: Model, name: str, data: tuple[Any, ...]) -> "CustomModel | None":

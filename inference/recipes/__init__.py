@@ -16,10 +16,10 @@ from audiobayes.inference.scope import Model
 def beside(thing: Any) -> tuple[Recipe, ...]:
     """The recipes of the model file that defines this function or data class, if one does."""
     package, _, name = str(getattr(thing, "__module__", "")).rpartition(".")
-    name = "gamma_mrf" if name == "sources" else name  # whose data class that defines
-    if package != "audiobayes.models" or not find_spec(f"{__name__}.{name}"):
+    names = ("gamma_mrf", "speech") if name == "sources" else (name,)  # which share its data class
+    if package != "audiobayes.models" or not find_spec(f"{__name__}.{names[0]}"):
         return ()
-    return import_module(f"{__name__}.{name}").RECIPES
+    return sum((import_module(f"{__name__}.{each}").RECIPES for each in names), ())
 
 
 def find(model: Model) -> Recipe | None:

@@ -1,5 +1,6 @@
 """The recipes of `models/gamma_mrf.py`: sums of sources, whose couplings may be learned."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 
@@ -41,9 +42,10 @@ def _noise(scope: Scope) -> Array:
 def _averaged(scope: Scope) -> Values:
     """Also the kept source's variance given the state, and the steady noise with its share."""
     (gain, total), noise = _kept(scope), _noise(scope)
+    own = scope["source"] if "source" in scope.sites else gain  # the output may have a floor
     shares = {name: scope[name] for name in scope.sites if name.endswith("_share")}
     # In loud cells the rest rounds to zero, though it is at least the noise.
-    spread = gain * jnp.maximum((1 - gain) * total, jnp.minimum(noise, 1e-4 * total))
+    spread = own * jnp.maximum((1 - own) * total, jnp.minimum(noise, 1e-4 * total))
     found = {"output": gain, "spread": jnp.abs(spread), "noise": noise} | shares
     found["steady"] = noise / total
     return found | ({"variance": total} if shares or scope.data.mask is not None else {})
@@ -80,11 +82,12 @@ def chain_learner(site: str) -> Learner:
     return Learner(f"{site}_couplings", step, "Monte Carlo EM")
 
 
-def _recipe(model: Model, start: Callable[..., Arrays], noise: str, anchored: bool) -> Recipe:
-    """`noise` names the sites that make up r."""
+def sum_recipe(model: Model, start: Callable[..., Arrays], noise: str, anchored: bool) -> Recipe:
+    """Of a model whose variance is v + r. `noise` names the sites that make up r."""
     kinds = {site: "logs" if "log" in site else "field" for site in ("v", *noise.split())}
     learners = Learner("v_couplings", _learn_source, "contrastive divergence"), chain_learner("r")
-    caveat = anchored * ", under the beliefs' penalty on the gain, which the model does not declare"
+    charged = "beliefs" in inspect.signature(model).parameters
+    caveat = charged * ", under the beliefs' penalty on the gain, which the model does not declare"
     return Recipe(
         Scheme(model, sources.steps(kinds), sources.objective, _removed_amplitude, caveat=caveat),
         Sampler(sources.blocks(kinds, pair=True), learners, _traced, _averaged),
@@ -100,14 +103,14 @@ def _recipe(model: Model, start: Callable[..., Arrays], noise: str, anchored: bo
 
 
 RECIPES = (
-    _recipe(
+    sum_recipe(
         models.anchored_varying, partial(starts.anchored, "varying"), "log_spectrum log_level", True
     ),
-    _recipe(
+    sum_recipe(
         models.anchored_stationary, partial(starts.anchored, "stationary"), "log_spectrum", True
     ),
-    _recipe(models.anchored_white, partial(starts.anchored, "white"), "r", True),
-    _recipe(models.white_noise, starts.white, "r", False),
-    _recipe(models.chain_noise, starts.flat, "r", False),
-    _recipe(models.tonal_percussive, starts.halves, "r", False),
+    sum_recipe(models.anchored_white, partial(starts.anchored, "white"), "r", True),
+    sum_recipe(models.white_noise, starts.white, "r", False),
+    sum_recipe(models.chain_noise, starts.flat, "r", False),
+    sum_recipe(models.tonal_percussive, starts.halves, "r", False),
 )

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -31,9 +32,16 @@ from audiobayes.models.gamma_field import GammaField, LogGammaChain
 Kinds = Mapping[str, str]
 
 
+def _half_parts(scope: Scope) -> Any:
+    """d, as the likelihood declares it. A released model file takes no account of pooled bins."""
+    law = scope.prior("power")
+    pooled = isinstance(law, dist.Gamma) and jnp.size(law.concentration) > 1
+    return scope.data.parts / 2 * (scope.data.pooled if pooled else 1.0)
+
+
 def _weights(scope: Scope) -> Array:
     """d in each observed cell, and 0 in the others."""
-    return scope.observed("power") * (scope.data.parts / 2)
+    return scope.observed("power") * _half_parts(scope)
 
 
 def total(scope: Scope) -> Array:
@@ -60,24 +68,33 @@ def _pulled(site: str, scope: Scope, cells: Array) -> Array:
     return jax.vjp(_along(site, scope), scope[site])[1](cells)[0]
 
 
+def _penalty(scope: Scope) -> Array | None:
+    return getattr(scope.args[-1], "penalty", None) if "v" in scope.sites else None
+
+
 def _charge(scope: Scope) -> Array | float:
     """Plain VB ignores the posterior's volume, and lets v fit the noise. So VB charges each cell
     d times this, a tuned stand-in for that volume. Only the default's beliefs set a penalty.
     """
-    penalty = getattr(scope.args[-1], "penalty", None)
-    return 0.0 if penalty is None or "v" not in scope.sites else penalty * scope["v"] / total(scope)
+    return 0.0 if (penalty := _penalty(scope)) is None else penalty * scope["v"] / total(scope)
 
 
-def _coefficients(scope: Scope) -> Array:
+def _coefficients(scope: Scope, parts: int) -> Array:
     """x as (parts, frames, bins), turned so that all of it lies in the first part."""
-    return (jnp.arange(scope.data.parts)[:, None, None] == 0) * jnp.sqrt(scope["power"])
+    return (jnp.arange(parts)[:, None, None] == 0) * jnp.sqrt(scope["power"])
 
 
 def _source_and_links(sites: tuple[str, ...], scope: Scope) -> Laws:
-    """The first site's source, s | x ~ Normal(g x, g rest), and the links of each field."""
-    gain = _own(sites[0], scope) / total(scope)
-    spread = jnp.sqrt(gain * _rest(sites[0], scope) / scope.data.parts)
-    laws = {"s": dist.Normal(gain * _coefficients(scope), spread).mask(scope.observed("power"))}
+    """The first site's source, s | x ~ Normal(g x, g rest), and the links of each field.
+
+    In pooled bins s is only the part along x. Of the other 2d - 1, their energy is enough.
+    """
+    gain, half = _own(sites[0], scope) / total(scope), _half_parts(scope)
+    variance, seen = gain * _rest(sites[0], scope) / (2 * half), scope.observed("power")
+    x = _coefficients(scope, 1 if np.ndim(half) else scope.data.parts)
+    laws = {"s": dist.Normal(gain * x, jnp.sqrt(variance)).mask(seen)}
+    if np.ndim(half):
+        laws["across"] = dist.Gamma(half - 0.5 + 0 * variance, 0.5 / variance).mask(seen)
     for site in sites:
         if site in scope.values and isinstance(prior := scope.prior(site), GammaField):
             laws |= {f"{site} {axis}": law for axis, law in prior.links(scope[site]).items()}
@@ -86,9 +103,9 @@ def _source_and_links(sites: tuple[str, ...], scope: Scope) -> Laws:
 
 def _given_source(site: str, first: bool, scope: Scope, auxiliary: Values) -> dist.InverseGamma:
     """A field's cell: IG(Σ a + d, Σ a z + d|s|²). Any other: IG(α + Σ d, β + Σ d|s|² site/own)."""
-    source = auxiliary["s"] if first else _coefficients(scope) - auxiliary["s"]
-    count = _weights(scope)
-    energy, prior = count * sum(source**2), scope.prior(site)  # faster than a reduction
+    source, count, prior = auxiliary["s"], _weights(scope), scope.prior(site)
+    source = source if first else _coefficients(scope, len(source)) - source
+    energy = count * sum(source**2, auxiliary.get("across", 0.0))  # faster than a reduction
     if isinstance(prior, GammaField):
         links = {axis: auxiliary[f"{site} {axis}"] for axis in prior.axes}
         return given_links(prior, links, count, energy)
@@ -101,8 +118,9 @@ def _given_source(site: str, first: bool, scope: Scope, auxiliary: Values) -> di
 def _components(name: str, scope: Scope) -> Laws:
     """The source of each term of an NMF, given x."""
     terms = scope[f"{name}_activations"].T[:, :, None] * scope[f"{name}_bases"][:, None]
-    rest, x = _rest(f"{name}_bases", scope), _coefficients(scope)
-    return {"c": Components(terms, rest, x, scope.observed("power"))}
+    rest, parts = _rest(f"{name}_bases", scope), 2 * _half_parts(scope)
+    x = _coefficients(scope, int(np.max(parts)))
+    return {"c": Components(terms, rest, x, parts, scope.observed("power"))}
 
 
 def _given_components(site: str, scope: Scope, auxiliary: Values) -> dist.InverseGamma:
@@ -136,11 +154,14 @@ def _field_slope(site: str, scope: Scope) -> Array:
     return (law.rate / scope[site] - law.concentration - 1) / scope[site]
 
 
-def _pulls(site: str, scope: Scope, charge: Array | float = 0.0) -> tuple[Array, Array]:
+def _pulls(site: str, scope: Scope, charged: bool = False) -> tuple[Array, Array]:
     """The likelihood's gradient as up - down, both positive."""
-    down = _weights(scope) / total(scope)
-    up = down * (scope["power"] / total(scope) + charge)
-    return _pulled(site, scope, up), _pulled(site, scope, down)
+    cells = _weights(scope) / total(scope)
+    up = _pulled(site, scope, cells * (scope["power"] / total(scope) + charged * _charge(scope)))
+    down = _pulled(site, scope, cells)
+    if charged and (penalty := _penalty(scope)) is not None:  # the site may be a part of v
+        down += scope.pull_back(site, "v", jnp.broadcast_to(penalty * cells, scope["v"].shape))
+    return up, down
 
 
 def _linear_factor(site: str, scope: Scope, shared: Values) -> dist.Distribution:
@@ -148,7 +169,7 @@ def _linear_factor(site: str, scope: Scope, shared: Values) -> dist.Distribution
 
     By Jensen and a tangent, minus the log likelihood is at most θ₀² up/θ + θ down + const.
     """
-    (up, down), prior, value = _pulls(site, scope, _charge(scope)), scope.prior(site), scope[site]
+    (up, down), prior, value = _pulls(site, scope, charged=True), scope.prior(site), scope[site]
     shape = getattr(prior, "concentration", 1.0)
     gain = _own(site, scope) / total(scope)
     # Under a shape of 3 the factor would have no variance, though the posterior has one.

@@ -1,8 +1,10 @@
 """Every job's kernels lower for CUDA and TPU. That is all that can be shown without one."""
 
 import re
+from dataclasses import replace
 
 import jax
+import numpy as np
 import pytest
 
 from audiobayes.experiments.checks import small_models as small
@@ -16,11 +18,15 @@ from audiobayes.models.harmonic_peaks import harmonic_peaks
 from audiobayes.models.harmonic_sbl import clustered
 from audiobayes.models.ringing_drums import ringing_drums
 from audiobayes.models.robust_nmf import shaped
+from audiobayes.models.sources import Spectrogram
 from audiobayes.models.spatial_nmf import proper
 from audiobayes.models.spatial_sources import spatial_sources
+from audiobayes.models.speech import Anchors, speech_in_noise
 
+BANDS = replace(Spectrogram.of(np.ones((4, 3))), widths=(1, 2, 3))
 KERNELS = {
     "denoise": (anchored_varying, lambda: small.gamma_field().args),
+    "denoise, speech": (speech_in_noise, lambda: (BANDS, Anchors(*np.ones((2, 4, 3))))),
     "hpss": (ringing_drums, lambda: small.drums().args),
     "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
     "enhance": (shaped, lambda: small.robust().args),

@@ -1,14 +1,18 @@
-"""`denoise` in Python: what it achieves, and what every job guarantees."""
+"""`denoise` with no network: what it achieves, and what every job guarantees."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import compilations
 from scipy import signal
 
-from audiobayes import AudioBayesError, denoise, samples
+import audiobayes
+from audiobayes import AudioBayesError, samples
 from audiobayes.samples import RATE, at_snr, snr_db
+
+denoise = partial(audiobayes.denoise, preset="untrained")
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +111,22 @@ def test_a_narrow_band_at_a_high_rate_is_cleaned_as_well(voice, noisy):
     band = signal.ellip(8, 0.5, 80, [300, 3400], "band", fs=48000, output="sos")
     truth, mix = (signal.sosfilt(band, signal.resample_poly(x, 3, 1)) for x in (voice, noisy))
     assert gain(truth, mix, 48000) > 5
+
+
+def test_faint_hiss_is_lowered_to_the_top_of_the_band_and_does_not_warble():
+    rate, rng = 44100, np.random.default_rng(0)
+    time = np.arange(4 * rate) / rate
+    notes = np.sin(2 * np.pi * 440 * 2 ** (time // 0.5 / 6) * time) * np.sin(2 * np.pi * time) ** 2
+    hiss = signal.lfilter(*signal.butter(2, 1500, fs=rate), rng.normal(size=len(time)))
+    mix = notes + at_snr(hiss, notes, 25)
+    (hertz, _, before), (_, _, after) = (
+        signal.spectrogram(x, rate, "hann", 1024) for x in (mix, denoise(mix, rate).clean)
+    )
+    for low in 3000, 7000, 11000, 15000:
+        band = (low < hertz) & (hertz < low + 4000)
+        assert after[band].sum() < before[band].sum() / 10
+        kurtosis = [np.mean((x[band].T / x[band].mean(1)) ** 2) for x in (before, after)]
+        assert kurtosis[1] < 2 * kurtosis[0]
 
 
 def test_a_long_recording_is_cleaned_throughout(voice):
@@ -215,7 +235,9 @@ def test_bad_audio_is_refused(audio, rate, words):
     ("options", "words"),
     [
         ({"noise": "pink"}, "white, stationary"),
-        ({"preset": "best"}, "default, paper"),
+        ({"preset": "best"}, "default, untrained, paper"),
+        ({"source": "song"}, "auto, speech, music"),
+        ({"source": "music", "speech": True}, "contradict"),
         ({"method": "map"}, "vb, gibbs"),
         ({"chains": 4}, "method gibbs"),
         ({"iterations": 0}, "iterations"),

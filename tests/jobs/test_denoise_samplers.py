@@ -13,9 +13,9 @@ SHORT = slice(2 * RATE)
 @pytest.mark.slow
 def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy):
     def sample(seed):
-        return denoise(noisy[SHORT], RATE, method="gibbs", iterations=60, seed=seed)
+        return denoise(noisy[SHORT], RATE, source="music", method="gibbs", iterations=60, seed=seed)
 
-    first, fast = sample(0), denoise(noisy[SHORT], RATE)
+    first, fast = sample(0), denoise(noisy[SHORT], RATE, source="music")
     assert snr_db(voice[SHORT], first.clean) == pytest.approx(
         snr_db(voice[SHORT], fast.clean), abs=0.5
     )

@@ -91,12 +91,12 @@ def test_silence_has_silent_draws_and_bad_counts_are_refused():
 def test_the_command_writes_draws_that_add_up_and_clears_only_its_own(noisy, tmp_path):
     soundfile.write(tmp_path / "in.wav", noisy, RATE)
     out, command = tmp_path / "out", [str(tmp_path / "in.wav"), "-o", str(tmp_path / "out")]
-    assert run_command(["denoise", *command, "--draws", "3", "--keep", "log_level"]) == 0
+    assert run_command(["denoise", *command, "--draws", "3", "--keep", "r"]) == 0
     clean, noise = (soundfile.read(out / f"draws/{n}_003.wav")[0] for n in ("clean", "noise"))
     np.testing.assert_array_equal(clean + noise, soundfile.read(tmp_path / "in.wav")[0])
     assert "draws/clean_003.wav" in json.loads((out / "summary.json").read_text())["files"]
     stored = diagnostics._arviz().from_netcdf(out / "posterior.nc")
-    assert stored.posterior["log_level"].dims == ("chain", "draw", "band", "time")
+    assert stored.posterior["r"].dims == ("chain", "draw", "time", "frequency")
     assert float(stored.log_likelihood["time"][-1]) == pytest.approx(4, abs=0.05)
     (out / "draws/clean_009.wav").write_text("mine")
     assert run_command(["denoise", *command, "--draws", "1"]) == 0
@@ -108,7 +108,9 @@ def test_the_command_writes_draws_that_add_up_and_clears_only_its_own(noisy, tmp
 
 @pytest.mark.slow
 def test_kept_sites_are_joined_along_time(noisy):
-    stored = denoise(np.tile(noisy, 11), RATE, keep="log_level,log_spectrum").posterior
+    stored = denoise(
+        np.tile(noisy, 11), RATE, source="music", keep="log_level,log_spectrum"
+    ).posterior
     times = stored.posterior["time"].values
     np.testing.assert_allclose(times, np.arange(len(times)) * times[1], atol=1e-6)
     assert times[-1] == pytest.approx(44, abs=0.05)
@@ -119,7 +121,7 @@ def test_kept_sites_are_joined_along_time(noisy):
 
 @pytest.mark.parametrize("job", ["denoise", "hpss", "enhance"])
 def test_post_processing_can_be_switched_off(job):
-    audio = samples.load("speech")[: MIX.shape[1]] if job == "denoise" else MIX
+    audio = samples.load("drums")[: MIX.shape[1]] if job == "denoise" else MIX
     on, off = (getattr(audiobayes, job)(audio, RATE, postprocess=each) for each in (True, False))
     assert off.summary["settings"]["postprocess"] is False
     stem = "noise" if job == "denoise" else STEMS[job]

@@ -14,7 +14,7 @@ from helpers import Z_LIMIT, methods_of, tone
 from numpyro.handlers import condition, uncondition
 from numpyro.infer import SVI, Predictive, Trace_ELBO
 
-from audiobayes import AudioBayesError, denoise, model_files, pitch
+from audiobayes import AudioBayesError, denoise, model_files, pitch, samples
 from audiobayes.cli import run_command
 from audiobayes.experiments.checks import calibration, edit_agreement, small_models
 from audiobayes.experiments.checks.edits import with_factor
@@ -76,10 +76,11 @@ def test_a_printed_model_is_the_stock_one(printed, words, stock, args):
     assert program(mine) == program(stock)
 
 
-def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, noisy, capsys):
-    soundfile.write("in.wav", noisy, RATE)
+@pytest.mark.parametrize(("sound", "site"), [("speech", "r"), ("guitar", "log_level")])
+def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, hiss, capsys, sound, site):
+    soundfile.write("in.wav", samples.load(sound)[: len(hiss)] + hiss, RATE)
     assert run_command(["denoise", "in.wav", "-o", "mine", "--model", printed("denoise")]) == 0
-    assert re.search(r"^  log_level: VB, as ", capsys.readouterr().out, re.MULTILINE)
+    assert re.search(rf"^  {site}: VB, as ", capsys.readouterr().out, re.MULTILINE)
     assert run_command(["denoise", "in.wav", "-o", "stock"]) == 0
     assert Path("mine/clean.wav").read_bytes() == Path("stock/clean.wav").read_bytes()
     assert json.loads(Path("mine/summary.json").read_text())["settings"]["model"] == "mine.py"
@@ -88,7 +89,10 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, noisy, 
 @pytest.mark.slow
 def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy, voice):
     quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -40 * x)
-    stock, edited = denoise(noisy[:RATE], RATE), denoise(noisy[:RATE], RATE, model=quieter)
+    stock, edited = (
+        denoise(noisy[:RATE], RATE, source="music", postprocess=False, model=m)
+        for m in (None, quieter)
+    )
     assert set(methods_of(edited).values()) == {"SVI"}
     before, after = (each.posterior.posterior["noise_db"].item() for each in (stock, edited))
     assert after < before - 1
@@ -133,7 +137,7 @@ def test_an_edit_of_a_discrete_site_reaches_the_pitches():
 )
 def test_a_model_that_cannot_run_is_explained_in_one_line(printed, noisy, edit, words):
     with pytest.raises(AudioBayesError, match=words) as raised:
-        denoise(noisy[:RATE], RATE, model=printed("denoise", edit=edit))
+        denoise(noisy[:RATE], RATE, source="music", model=printed("denoise", edit=edit))
     assert "\n" not in str(raised.value)
 
 

@@ -36,7 +36,9 @@ def edited(tmp_path, source, old, new):
 def test_a_new_source_is_removed(source, voice, hiss, tmp_path):
     clicks = samples.at_snr(np.arange(len(voice)) % 5000 == 2500, voice, 3)
     model = edited(tmp_path, source, "observe(data, v + r)", f"observe(data, v + r + {CLICK})")
-    stock, result = (denoise(voice + hiss / 4 + clicks, RATE, model=m) for m in (None, model))
+    stock, result = (
+        denoise(voice + hiss / 4 + clicks, RATE, source="music", model=m) for m in (None, model)
+    )
     assert snr_db(voice, result.clean) > snr_db(voice, stock.clean) + 6
     assert methods_of(result)["click"] == methods_of(result)["v"] == "VB"
     assert "click" not in str(result.summary["warnings"])
@@ -103,7 +105,7 @@ def test_a_low_rank_source_is_fitted_until_it_settles(noisy, voice, tmp_path):
     nmf = """H = numpyro.sample("H", dist.Gamma(1.0, 1.0).expand([len(data.power), 8]))
     W = numpyro.sample("W", dist.Gamma(1.0, 1.0).expand([data.power.shape[1], 8]))
     v = numpyro.deterministic("v", H @ W.T)"""
-    old = 'v = gamma_field("v", data, beliefs.couplings, beliefs.pull, beliefs.rest)'
+    old = 'v = gamma_field("v", data, beliefs.couplings, beliefs.pull * data.pooled, beliefs.rest)'
     result = denoise(noisy, RATE, model=edited(tmp_path, PRINTED, old, nmf))
     assert snr_db(voice, result.clean) > 3 + 4
     assert result.summary["diagnostics"]["converged"]

@@ -34,11 +34,11 @@ def test_a_job_is_prepare_then_fit_then_render(job):
 
 
 def test_any_values_of_the_sites_reach_the_sound(noisy, voice):
-    clip = prepare("denoise", noisy, RATE, speech=True)
+    clip = prepare("denoise", noisy, RATE, speech=True, preset="untrained")
     posterior = fit(clip.model, *clip.data)
     sites = posterior.mean
     assert snr_db(voice, clip.render(sites).clean) > 3 + 6
-    assert clip.render(sites | {"v": 1e-6 * sites["v"]}).clean.std() < 0.1 * voice.std()
+    assert clip.render(sites | {"v": 1e-6 * sites["v"]}).clean.std() < 0.14 * noisy.std()
     assert snr_db(noisy, clip.render(sites | {"v": 1e6 * sites["v"]}).clean) > 25
     draws = posterior.draw(2)
     first, second = (clip.render({s: x[n] for s, x in draws.items()}).clean for n in (0, 1))
@@ -55,7 +55,7 @@ def test_any_values_of_the_sites_reach_the_sound(noisy, voice):
 
 
 def test_a_long_clip_is_one_chunk_and_silence_is_refused(noisy):
-    assert len(prepare("denoise", np.tile(noisy, 5), RATE).data[0].power) == 640
+    assert len(prepare("denoise", np.tile(noisy, 5), RATE).data[0].power) == 1280
     with pytest.raises(AudioBayesError, match="nothing to fit"):
         prepare("hpss", np.zeros(RATE), RATE)
     with pytest.raises(AudioBayesError, match="Choose from denoise"):

@@ -19,12 +19,14 @@ from audiobayes.inference.plan import make_plan, prototype
 from audiobayes.inference.scope import Scope
 from audiobayes.models import gamma_mrf as models
 from audiobayes.models.gamma_field import TIME, GammaField
+from audiobayes.models.speech import Anchors, speech_in_noise
 
 KEY = variates.fast_key(0)
 #: All four differ, so that swapping two ends or two axes shows.
 COUPLINGS = np.array([[1.0, 2.0], [1.5, 0.7]])
 PAPER = [models.white_noise, models.chain_noise, models.tonal_percussive]
 ANCHORED = [models.anchored_white, models.anchored_stationary, models.anchored_varying]
+WIDTHS = 1, 1, 2, 5, 8
 
 
 def beliefs_for(bins):
@@ -48,7 +50,9 @@ def problem(model, frames=7, bins=5):
     if model in PAPER:
         args = (models.Spectrogram(power, *live, parts=1),)
     else:
-        args = models.Spectrogram(power, *live, parts=2), beliefs_for(bins)
+        anchors = Anchors(*np.random.default_rng(1).lognormal(size=(2, frames, bins)))
+        prior = anchors if model is speech_in_noise else beliefs_for(bins)
+        args = models.Spectrogram(power, *live, parts=2, widths=WIDTHS), prior
     latent, parameters = jax.eval_shape(lambda: prototype(model, KEY, args))
     values = {name: np.full(site.shape, 0.8) for name, site in latent.items()}
     return args, values, {name: COUPLINGS[: len(site)] for name, site in parameters.items()}
@@ -69,6 +73,14 @@ def test_the_field_with_its_links_is_the_papers_edge_potential():
     assert gap(0) == pytest.approx(gap(1), abs=1e-3)
 
 
+def test_a_pooled_bin_is_declared_as_the_mean_of_its_own():
+    args, values, _ = problem(speech_in_noise)
+    law = Scope.of(speech_in_noise, args, values).prior("power")
+    means = np.random.default_rng(0).exponential(1.6, (4000, WIDTHS[-1])).mean(1)
+    declared = stats.gamma(law.concentration[0, -1], scale=1 / law.rate[0, -1])
+    assert stats.kstest(means, declared.cdf).pvalue > 1e-3
+
+
 def test_a_chain_steps_as_its_density_and_the_theory_say():
     a1, a2 = 3.0, 4.0
     v = Predictive(models.gamma_chain, num_samples=5000, parallel=True)(KEY, (a1, a2), 5)["v"]
@@ -84,7 +96,7 @@ def test_a_chain_steps_as_its_density_and_the_theory_say():
     assert chain.log_prob(v[0]) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("model", PAPER + ANCHORED)
+@pytest.mark.parametrize("model", [*PAPER, *ANCHORED, speech_in_noise])
 def test_each_exact_update_is_the_full_conditional(model):
     args, values, parameters = problem(model)
     errors = conditional_errors(model, recipes.of(model).sampler.blocks, args, values | parameters)
@@ -111,7 +123,7 @@ def test_a_chain_proposal_steps_along_the_gradient_of_the_log_density(site):
 
 @pytest.mark.parametrize(
     ("model", "penalty"),
-    [(model, 0.0) for model in PAPER] + [(model, 0.25) for model in ANCHORED],
+    [(model, 0.0) for model in (*PAPER, speech_in_noise)] + [(model, 0.25) for model in ANCHORED],
 )
 def test_vb_never_falls_and_ends_at_the_objectives_peak(model, penalty):
     with jax.enable_x64():
@@ -124,7 +136,7 @@ def test_vb_never_falls_and_ends_at_the_objectives_peak(model, penalty):
         assert climb.min() > -1e-9
         assert climb.sum() > 0.1
         # The paper's posteriors are improper, so only the anchored ones have a peak to reach.
-        if model in ANCHORED:
+        if model not in PAPER:
 
             def objective(centres):
                 return scheme.objective(Scope.of(model, args, centres), fit.factors)

@@ -63,7 +63,7 @@ def test_its_summary_and_posterior_open_and_ours_hold_all_that_they_did(noisy, t
 
     soundfile.write(tmp_path / "in.wav", noisy, RATE)
     command = ["denoise", str(tmp_path / "in.wav"), "-o", str(tmp_path / "out")]
-    assert run_command([*command, "--report"]) == 0
+    assert run_command([*command, "--report", "--preset", "untrained"]) == 0
     folders = HERE / "outputs", tmp_path / "out"
     then, now = (json.loads((folder / "summary.json").read_text()) for folder in folders)
     assert keys(then) <= keys(now)
@@ -105,7 +105,7 @@ def test_its_model_files_run_on_todays_data(name, args):
 def test_its_default_models_keep_their_fast_updates_and_their_results(job):
     mix = simulate(ARRAYS["pair"], [(50, 0), (125, 0)]).mix
     mix += 0.005 * np.random.default_rng(0).normal(size=mix.shape)
-    options = {"sources": 2} if job == "separate" else {}
+    options = {"separate": {"sources": 2}, "denoise": {"preset": "untrained"}}.get(job, {})
     run = partial(getattr(audiobayes, job), mix, RATE, **options)
     stock, released = run(), run(model=HERE / f"models/{job}.txt")
     assert methods_of(released) == methods_of(stock)

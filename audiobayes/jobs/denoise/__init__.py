@@ -13,6 +13,7 @@ from audiobayes.jobs.denoise.default import Default
 from audiobayes.jobs.denoise.findings import DenoiseFindings
 from audiobayes.jobs.denoise.options import DenoiseOptions
 from audiobayes.jobs.denoise.paper import Paper
+from audiobayes.jobs.denoise.untrained import Untrained
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +40,7 @@ def denoise(
     audio: ArrayLike,
     rate: float,
     *,
+    source: str = "auto",
     noise: str = "auto",
     noise_clip: ArrayLike | str | os.PathLike[str] | None = None,
     noise_span: tuple[float, float] | str | None = None,
@@ -51,16 +53,18 @@ def denoise(
     Args:
         audio: (samples,) or (channels, samples), at any level.
         rate: the sample rate in Hz.
+        source: what is to be kept. "speech" uses the trained prior, which harms music. "music"
+            is careful. "auto" decides for each stretch, and takes "music" when in doubt.
         noise: "white", "stationary" (any steady spectrum) or "varying" (its level drifts too).
-            "auto" is "varying", or "white" for the paper's preset.
+            "auto" is "varying", or "white" for the paper's preset. The first two use no network.
         noise_clip: the noise alone, as an array at the same rate and level, or a file.
         noise_span: (start, end) in seconds of a part that holds only noise.
-        speech: the sound is a voice, so anything steady may be removed. This harms music.
+        speech: the same as source="speech".
         max_reduction: lower the noise by at most this many dB; 0 returns the input.
-        preset: "default", or "paper" for Dikmen and Cemgil's model as published.
-        method: "vb" or "gibbs". The default preset uses "vb", and the paper's "gibbs".
+        preset: "default"; "untrained", with no network; or "paper", Dikmen and Cemgil's model.
+        method: "vb" or "gibbs". The paper's preset uses "gibbs", and the others "vb".
     """
-    own = {"noise": noise, "noise_clip": noise_clip, "noise_span": noise_span}
+    own = {"source": source, "noise": noise, "noise_clip": noise_clip, "noise_span": noise_span}
     return run_job(JOB, audio, rate, speech=speech, max_reduction=max_reduction, **own, **shared)
 
 
@@ -72,7 +76,7 @@ def _result(stems: dict[str, Any], findings: DenoiseFindings, **shared: Any) -> 
     return DenoiseResult(**stems, variance=variance, times=times, frequencies=hertz, **shared)
 
 
-_PRESETS = {"default": Default, "paper": Paper}
+_PRESETS = {"default": Default, "untrained": Untrained, "paper": Paper}
 JOB = Job(
     "denoise",
     _PRESETS,
@@ -81,4 +85,5 @@ JOB = Job(
     ("clean.wav", "noise.wav"),
     _result,
     ("clean", "noise"),
+    main="clean.wav",
 )

@@ -1,142 +1,93 @@
-"""The default preset: the anchored Gamma field, with beliefs set from a first look at the noise."""
+"""The default preset: the speech model for stretches of speech, and the untrained one elsewhere."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
 
 from audiobayes.dsp.chunks import Chunk, Chunking
-from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.recipes.gamma_mrf_start import at_floor, noise_floor, running
 from audiobayes.inference.scope import Model
 from audiobayes.io.recording import Recording
-from audiobayes.jobs.base import Analysis, Preset, Rendered
-from audiobayes.jobs.denoise import tuning, wiener
-from audiobayes.jobs.denoise.front_end import Grid, Spectra, spectra_of, without_held_tones
-from audiobayes.jobs.denoise.options import DenoiseOptions, read_noise_sample
-from audiobayes.models import gamma_mrf as models
+from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.denoise import speech, tuning
+from audiobayes.jobs.denoise.front_end import Grid, spectra_of
+from audiobayes.jobs.denoise.options import DenoiseOptions
+from audiobayes.jobs.denoise.stretches import Stretch, class_shares, stretches
+from audiobayes.jobs.denoise.untrained import Untrained, noise_profile
+from audiobayes.models.gamma_mrf import Beliefs
+from audiobayes.models.sources import Spectrogram
+from audiobayes.models.speech import Anchors, speech_in_noise, speech_or_music
 
 
-class NoiseProfile(NamedTuple):
-    """The mean power in each bin of a sample of pure noise, in the recording's units."""
+def _reads(model: Model, prior: Any) -> bool:
+    """Whether a user's model looks into a second argument of this class."""
+    asked = []
 
-    amplitude: float
-    #: Relative to `amplitude`², and NaN in bins that the sample does not reach.
-    spectrum: np.ndarray
-    frames: int
+    def ask(self: Any) -> None:
+        asked.append(self)
+        raise LookupError
 
-
-def _profile(sample: np.ndarray, rate: int, grid: Grid) -> NoiseProfile | None:
-    spectra = spectra_of(sample, Grid.default(rate), dehum=True)
-    if spectra is None or not spectra.live_frames.any():
-        return None
-    power = spectra.power[spectra.live_frames]
-    # At a given density per Hz, a coefficient's power grows with the sample rate.
-    own = power.mean(axis=0) * grid.rate / rate
-    spectrum = np.interp(grid.hertz, spectra.grid.hertz, own, right=np.nan)
-    return NoiseProfile(spectra.scale, spectrum, len(power))
+    watched = type("Watched", (prior,), dict.fromkeys(prior._fields, property(ask)))
+    with suppress(Exception):  # the engine says later what is wrong with a model
+        data = Spectrogram.of(np.ones((4, 4)))
+        jax.eval_shape(partial(handlers.seed(model, 0), data, watched(*prior._fields)))
+    return bool(asked)
 
 
-def _cut_off(spectrum: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """The links of the spectrum's chain that lie where a filter cuts off either end of the band.
+def _source(options: DenoiseOptions) -> str:
+    """Which models may run: that for "speech", the untrained one for "music", or "auto".
 
-    A stiff chain cannot follow such a cliff, which would pull the whole noise estimate down.
+    A user's model gets what it can take. One of version 0.2 takes only beliefs.
     """
-    top = running(running(floor, 31, np.median), 41, np.max)
-    cut = np.zeros(len(floor), bool)
-    for inwards in (slice(None), slice(None, None, -1)):
-        # The cliff's foot: from the end up to here, everything is far under the floor nearby.
-        feet = np.flatnonzero(
-            np.maximum.accumulate(spectrum[inwards]) < tuning.CLIFF_FOOT * top[inwards]
-        )
-        if len(feet):
-            climb = np.argmax((spectrum > top / 2)[inwards][feet[-1] :])
-            cut[inwards][: feet[-1] + climb] = True
-    return cut[:-1] | cut[1:]
+    wanted = options.source if options.noise == "varying" else "music"
+    if not options.custom:
+        return wanted
+    if not _reads(options.custom.function, Anchors):
+        return "music"
+    return wanted if _reads(options.custom.function, Beliefs) else "speech"
 
 
-def _level_bands(hertz: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Triangles that share the live bins evenly on a roughly logarithmic scale."""
-    place = np.log1p(hertz / tuning.LEVEL_BEND_HZ)
-    knots = np.linspace(0, place[live].max(), tuning.LEVEL_BANDS)
-    return np.array(
-        [np.interp(place, knots, peak) for peak in np.eye(tuning.LEVEL_BANDS)], np.float32
-    )
-
-
-def anchored(
-    spectra: Spectra,
-    frames: int,
-    noise: str,
-    priors: tuning.NoisePriors,
-    profile: NoiseProfile | None,
-) -> Analysis:
-    """The data, padded to `frames`, with their beliefs and their start."""
-    data, hertz, live_bins = spectra.padded(frames), spectra.grid.hertz, spectra.live_bins
-    floor, level = noise_floor(data, noise, spectra.grid.widths[live_bins], priors.start_width)
-    heard = int(spectra.live_frames.sum())
-    anchor_frames, anchor_power = (
-        np.full(len(hertz), tuning.BLIND_FRAMES),
-        tuning.BLIND_POWER * floor,
-    )
-    coupling = priors.spectrum_stiffness * heard * (hertz[1:] + 100) / 1000
-    coupling[_cut_off(spectra.power[spectra.live_frames].mean(axis=0), floor)] *= (
-        tuning.CLIFF_LOOSENING
-    )
-    if profile:
-        known = np.isfinite(profile.spectrum)
-        given = np.clip(profile.spectrum * (profile.amplitude / spectra.scale) ** 2, 1e-10, 1e10)
-        floor, anchor_power = np.where(known, given, floor), np.where(known, given, anchor_power)
-        # The sample weighs as much as the chunk, and is smoothed the more the shorter it is.
-        anchor_frames = np.where(known, heard, anchor_frames)
-        coupling[known[1:]] = tuning.SAMPLE_COUPLING * heard / profile.frames
-    if noise == "white":
-        floor = np.full_like(floor, np.median(floor[live_bins]))
-    bands = _level_bands(hertz, live_bins)
-    beliefs = models.Beliefs(
-        couplings=np.repeat([[priors.time_coupling], [priors.frequency_coupling]], 2, axis=1),
-        pull=priors.pull + priors.rumble_pull / (1 + (hertz / tuning.RUMBLE_HZ) ** 8),
-        rest=tuning.REST * floor,
-        spectrum_coupling=coupling,
-        spectrum_frames=anchor_frames,
-        spectrum_power=anchor_power,
-        level_coupling=priors.level_stiffness * (1 + bands @ live_bins)[:, None],
-        bands=bands,  # type: ignore[arg-type]
-        penalty=priors.penalty,
-    )
-    start = at_floor(noise, data, len(bands), floor.astype(np.float32), level)
-    data = replace(data, floor=floor.astype(np.float32))
-    return Analysis((data, jax.tree.map(np.float32, beliefs)), start, spectra)
-
-
-class Default(Preset):
-    model, drawn = models.anchored_varying, ("output", "spread")
-
+class Default(Untrained):
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)
-        self.grid, sample = Grid.default(self.rate), read_noise_sample(options, recording)
-        self.chunking = Chunking(
-            self.grid.transform.hop, tuning.CHUNK_FRAMES, tuning.OVERLAP_FRAMES
+        self.fine = Grid.for_speech(self.rate)
+        sizes = tuple(2 * size for size in tuning.CHUNK_FRAMES)
+        self.listen = speech.Listener(
+            Chunking(self.fine.transform.hop, sizes, 2 * tuning.OVERLAP_FRAMES)
         )
-        self.profile = _profile(*sample, self.grid) if sample else None
-        # With no hint from the user, music may be at stake, and two guards protect it.
-        self.guarded = not (options.speech or self.profile)
+        self.fine_profile = self.sample and noise_profile(*self.sample, self.fine, Grid.for_speech)
+        source = _source(options)
+        self.trained, self.judged = source != "music", source == "auto"
+        if source == "speech":
+            self.stretches = [Stretch(0, recording.samples, "speech")]
+        elif source == "auto":
+            shares = class_shares(recording, self.fine, self.listen)
+            block = tuning.BLOCK_FRAMES * self.fine.transform.hop
+            self.stretches = stretches(shares, block, recording, whole=options.one_chunk)
+            # Two chunks fade into each other within the speech, so music never meets its model.
+            hop, overlap = self.chunking.hop, self.chunking.overlap_frames
+            cuts = (s.start // hop - overlap * (s.source == "music") for s in self.stretches[1:])
+            self.chunking = replace(self.chunking, cuts=tuple(cuts))
 
     @classmethod
     def model_for(cls, options: DenoiseOptions) -> Model:
-        return getattr(models, f"anchored_{options.noise}")
+        return speech_in_noise if _source(options) == "speech" else Untrained.model_for(options)
+
+    @classmethod
+    def printed(cls, options: DenoiseOptions) -> Model:
+        return speech_or_music if _source(options) == "auto" else cls.model_for(options)
 
     def analyse(self, carry: None, chunk: Chunk) -> Analysis:
-        spectra = spectra_of(chunk.audio, self.grid, dehum=True)
-        if spectra and self.guarded:
-            spectra = without_held_tones(spectra)
+        middle = chunk.first_frame * self.chunking.hop + chunk.audio.shape[1] // 2
+        source = next(each.source for each in self.stretches if middle < each.stop)
+        if not (self.trained and source == "speech"):
+            return super().analyse(carry, chunk)
+        spectra = spectra_of(chunk.audio, self.fine, dehum=True)
         if not (spectra and spectra.enough):
             return Analysis(view=spectra)
-        priors = tuning.SPEECH if self.options.speech else tuning.CAREFUL
-        frames = self.chunking.padded(len(spectra.power))
-        return anchored(spectra, frames, self.options.noise, priors, self.profile)
-
-    def render(self, carry: None, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
-        guarded = self.guarded and self.options.postprocess
-        return wiener.split(chunk, view, posterior, self.options.max_reduction, guarded)
+        known = self.fine_profile and np.nan_to_num(self.fine_profile.beside(spectra))
+        return speech.analysis(spectra, self.listen, known)

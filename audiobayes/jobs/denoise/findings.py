@@ -1,4 +1,4 @@
-"""What `denoise` reports: the input's SNR, any hum, and where the result is doubtful."""
+"""What `denoise` reports: what it kept, how much it removed, and where it is in doubt."""
 
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,20 @@ from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.denoise import tuning
+from audiobayes.jobs.denoise.front_end import Spectra
+from audiobayes.jobs.denoise.wiener import Filtered
+from audiobayes.jobs.options import removed_share
 from audiobayes.report.panels import Lines, Panel
 
 NO_FLOOR = "the noise is never heard alone, so less or none of it was removed"
 BURIED = "the sound is barely above the noise"
+#: A limit that keeps a ratio finite where nothing is left.
+_MOST_DB = 200.0
+
+
+def _spans(stretches: list[dict[str, Any]]) -> str:
+    shown = ", ".join(f"{each['start']:.1f}-{each['end']:.1f} s" for each in stretches[:5])
+    return shown + f" and {len(stretches) - 5} more" * (len(stretches) > 5)
 
 
 class DenoiseFindings(Findings):
@@ -20,8 +30,8 @@ class DenoiseFindings(Findings):
 
     def __init__(self, recording: Recording, preset: Any) -> None:
         super().__init__(recording, preset)
-        #: Logs of the sound's energy and of the noise's, so that no level overflows.
-        self.log_energies = np.full(2, -np.inf)
+        #: The logs of energies by name, so that no level overflows.
+        self.log_energies: dict[str, float] = {}
         self.hum: dict[str, float] | None = None
         self.doubtful: list[dict[str, Any]] = []
         #: For a report: the powers of the input and of the noise in each bin, summed over chunks.
@@ -32,48 +42,69 @@ class DenoiseFindings(Findings):
     def add(self, chunk: Chunk, facts: Any) -> None:
         (spectra, filtered), grid, own = facts, self.preset.grid, chunk.own_frames
         frames, hop = grid.transform.frames(chunk.audio.shape[1]), grid.transform.hop
-        scale = np.float64(spectra.scale if spectra else 0)
-        if self.options.in_memory:
-            variance = filtered.variance if filtered else np.zeros((frames, len(grid.widths)))
-            self.variances.append(variance[own] * scale * scale)
+        scale, variance = np.float64(spectra.scale if spectra else 0), np.zeros((frames, 1))
+        limit = removed_share(self.options.max_reduction)
         if hum := spectra and spectra.hum:
             first, stop, _ = own.indices(frames)
-            self._count(
-                1, np.sum(hum.wave[:, first * hop : stop * hop] ** 2) / len(hum.wave), scale
-            )
+            energy = np.sum(hum.wave[:, first * hop : stop * hop] ** 2) / len(hum.wave)
+            left = (1 - limit) ** 2 * energy
+            self._count(scale, noise=energy, noise_before=energy, noise_after=left)
+            self._count(scale, before=energy, after=left)
             if self.hum is None or hum.harmonics > self.hum["harmonics"]:
                 self.hum = {"hertz": round(hum.hertz, 2), "harmonics": hum.harmonics}
-        if not filtered:
-            return
-        removed, variance, noise, trust = filtered
-        cells = (1 - removed) ** 2 * spectra.power, removed**2 * spectra.power, variance
-        energies = np.stack(cells)[:, own] @ grid.widths.astype(np.float32)
-        self._count(slice(2), (energies[:2] + energies[2]).sum(1), scale)
-        self._find_doubtful(chunk.first_own_frame, energies, trust)
-        if self.options.report:
+        if filtered:
+            self._add_fit(chunk.finer(spectra.grid.frames_per_hop), spectra, filtered, limit)
+            variance = spectra.grid.onto(grid, filtered.variance, frames)
+        if self.options.in_memory:
+            cells = np.broadcast_to(variance, (frames, len(grid.widths)))
+            self.variances.append(cells[own] * scale * scale)
+        if filtered and self.options.report:
             self.add_error(chunk, grid.hertz, variance, scale)
-            powers = [x[spectra.live_frames].mean(0) for x in (spectra.power, spectra.live * noise)]
-            self.spectra, self.chunks = self.spectra + np.array(powers) * scale**2, self.chunks + 1
+            both = spectra.power, spectra.live * filtered.noise
+            means = (each[spectra.live_frames].mean(0, keepdims=True) for each in both)
+            powers = np.concatenate([spectra.grid.onto(grid, each, 1) for each in means])
+            self.spectra, self.chunks = self.spectra + powers * scale**2, self.chunks + 1
 
-    def _count(self, which: int | slice, energy: Any, scale: float) -> None:
-        logs = np.log(energy + 1e-30) + 2 * np.log(scale)
-        self.log_energies[which] = np.logaddexp(self.log_energies[which], logs)
+    def _add_fit(self, chunk: Chunk, spectra: Spectra, filtered: Filtered, limit: float) -> None:
+        (removed, variance, noise, trust, taken), own = filtered, chunk.own_frames
+        power, widths = spectra.power[own], spectra.grid.widths.astype(np.float32)
+        cells = (1 - removed[own]) ** 2 * power, removed[own] ** 2 * power, variance[own]
+        energies, scale = np.stack(cells) @ widths, np.float64(spectra.scale)
+        sound, lost, error = energies.sum(1)
+        self._count(scale, sound=sound + error, noise=lost + error)
+        left, noise = (1 - limit * taken[own]) ** 2, (spectra.live * noise)[own]
+        before, after, noise_before, noise_after = (
+            (each @ widths).sum() for each in (power, left * power, noise, left * noise)
+        )
+        self._count(scale, before=before, after=after)
+        self._count(scale, noise_before=noise_before, noise_after=noise_after)
+        hop_seconds = spectra.grid.transform.hop / spectra.grid.rate
+        self._find_doubtful(chunk.first_own_frame, hop_seconds, energies, trust)
 
-    def _find_doubtful(self, first: int, energies: np.ndarray, trust: float) -> None:
-        """`energies` is (3, frames from `first` on): those kept, removed and uncertain."""
-        frames, width = energies.shape[1], round(tuning.STRETCH_SECONDS / self.hop_seconds)
+    def _count(self, scale: float, **energies: float) -> None:
+        for name, energy in energies.items():
+            logs = self.log_energies.get(name, -np.inf), np.log(energy + 1e-30) + 2 * np.log(scale)
+            self.log_energies[name] = np.logaddexp(*logs)
+
+    def _decibels(self, name: str, over: str) -> float | None:
+        if not {name, over} <= self.log_energies.keys():
+            return None
+        logs = self.log_energies[name] - self.log_energies[over]
+        return round(min(float(10 / np.log(10) * logs), _MOST_DB), 1) + 0.0
+
+    def _find_doubtful(self, first: int, hop: float, energies: np.ndarray, trust: float) -> None:
+        """`energies` is (3, frames `hop` seconds apart): those kept, removed and uncertain."""
+        frames, width = energies.shape[1], round(tuning.STRETCH_SECONDS / hop)
         if trust < tuning.LEAST_TRUST:
-            self._mark(first, first + frames, NO_FLOOR)
+            self._mark(first * hop, (first + frames) * hop, NO_FLOOR)
             return
         for at in range(0, frames, width):
             sound, noise, error = energies[:, at : at + width].sum(1)
             if sound > tuning.PAUSE * noise and error > tuning.DOUBTFUL_ERROR * sound:
-                self._mark(first + at, first + min(at + width, frames), BURIED)
+                self._mark((first + at) * hop, (first + min(at + width, frames)) * hop, BURIED)
 
-    def _mark(self, first: int, stop: int, reason: str) -> None:
-        start, end = (
-            round(min(n * self.hop_seconds, self.recording.seconds), 2) for n in (first, stop)
-        )
+    def _mark(self, start: float, end: float, reason: str) -> None:
+        start, end = (round(min(each, self.recording.seconds), 2) for each in (start, end))
         last = self.doubtful[-1] if self.doubtful else {}
         if (last.get("end"), last.get("reason")) == (start, reason):
             last["end"] = end
@@ -85,33 +116,70 @@ class DenoiseFindings(Findings):
         return self.preset.grid.spread(np.concatenate(self.variances))
 
     def as_dict(self) -> dict[str, Any]:
-        snr = None
-        if np.isfinite(self.log_energies).all():
-            snr = round(float(10 / np.log(10) * np.subtract(*self.log_energies)), 1)
-        return {"input_snr_db": snr, "hum": self.hum, "doubtful": self.doubtful}
+        rate = self.recording.rate
+        sources = [
+            {"start": round(start / rate, 2), "end": round(stop / rate, 2), "source": source}
+            for start, stop, source, _ in self.preset.stretches
+        ]
+        return {
+            "input_snr_db": self._decibels("sound", "noise"),
+            "removed_db": self._decibels("noise_before", "noise_after") or 0.0,
+            "level_drop_db": self._decibels("before", "after") or 0.0,
+            "sources": sources,
+            "hum": self.hum,
+            "doubtful": self.doubtful,
+        }
+
+    def _decision(self, found: dict[str, Any]) -> str:
+        speech = [each for each in found["sources"] if each["source"] == "speech"]
+        if len(found["sources"]) > 1:
+            return (
+                f"Heard speech at {_spans(speech)}, and treated the rest as music. "
+                "--source speech or --source music overrules that."
+            )
+        if speech:
+            return "Heard speech. If it is music or singing, run again with --source music."
+        if self.preset.stretches[0].spoken > tuning.SOME_SPEECH:
+            return (
+                "Heard a voice, but perhaps music too, so took the careful model. "
+                "To keep only the voice, run again with --source speech."
+            )
+        return "Treated it as music. If it is speech, --source speech removes more."
 
     def lines(self, found: dict[str, Any]) -> list[str]:
         lines = []
         if found["input_snr_db"] is not None:
+            lines += [self._decision(found)] if self.preset.judged else []
+            if self.preset.judged and self.options.custom:
+                lines.append("Your model was given Anchors for speech, and Beliefs for music.")
             lines.append(f"Estimated input SNR: {found['input_snr_db']:.1f} dB.")
         if hum := found["hum"]:
             lines.append(
                 f"Found mains hum at {hum['hertz']:.2f} Hz, in {hum['harmonics']} harmonics."
             )
         for reason in (NO_FLOOR, BURIED):
-            own = [each for each in found["doubtful"] if each["reason"] == reason]
-            spans = [f"{each['start']:.1f}-{each['end']:.1f} s" for each in own[:5]]
-            more = f" and {len(own) - 5} more" if len(own) > 5 else ""
-            if spans:
-                lines.append(f"Doubtful at {', '.join(spans)}{more}: {reason}.")
-        return lines
+            if own := [each for each in found["doubtful"] if each["reason"] == reason]:
+                lines.append(f"Doubtful at {_spans(own)}: {reason}.")
+        removed = (
+            f"Removed {found['removed_db']:.1f} dB of the noise that was found, "
+            f"which lowered the whole recording by {found['level_drop_db']:.1f} dB."
+        )
+        return [*lines, removed]
+
+    def shortfall(self, found: dict[str, Any]) -> str:
+        snr, limit = found["input_snr_db"], self.options.max_reduction
+        if found["removed_db"] >= tuning.LEAST_REDUCTION_DB or snr is None:
+            return ""
+        if snr > tuning.CLEAN_SNR_DB or (limit is not None and limit <= tuning.LEAST_REDUCTION_DB):
+            return ""
+        return "Hardly any noise was removed."
 
     def warnings(self) -> list[str]:
-        advice = (
-            "No clear noise floor was found. If you hear noise, try --speech for a voice, "
-            "or point to the noise with --noise-span or --noise-clip."
-        )
-        return [advice] if any(each["reason"] == NO_FLOOR for each in self.doubtful) else []
+        floorless = any(each["reason"] == NO_FLOOR for each in self.doubtful)
+        causes = self.shortfall(self.as_dict()), "No clear noise floor was found." * floorless
+        hint = "try --source speech for a voice, or " * (not self.options.speech)
+        advice = f"If you hear noise, {hint}point to the noise with --noise-span or --noise-clip."
+        return [" ".join([*filter(None, causes), advice])] if any(causes) else []
 
     def panels(self) -> list[Panel]:
         powers, hertz = self.spectra[:, 1:] / max(self.chunks, 1), self.preset.grid.hertz[1:]

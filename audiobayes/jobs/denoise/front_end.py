@@ -3,12 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from audiobayes.dsp.hum import Hum, find_hum
 from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.transforms import STFT, Transform, band_sums
 from audiobayes.jobs.denoise import tuning
+from audiobayes.models import speech_network
 from audiobayes.models.gamma_mrf import Spectrogram
+
+
+def _speech_hop(rate: int) -> int:
+    return STFT.lasting(speech_network.HOP_SECONDS, rate).hop
 
 
 @dataclass(frozen=True)
@@ -18,14 +24,25 @@ class Grid:
     transform: Transform
     rate: int
     widths: np.ndarray
+    #: Its frames in one hop of the chunks.
+    frames_per_hop: int = 1
 
     @classmethod
     def default(cls, rate: int) -> "Grid":
         """Pooling the treble saves work at high rates."""
-        transform = STFT.lasting(tuning.HOP_SECONDS, rate)
+        transform = STFT(2 * _speech_hop(rate))
         fine = int((transform.frequencies(rate) <= tuning.FINE_HZ).sum())
         starts = np.r_[:fine, fine : transform.hop + 1 : tuning.POOLED_BINS]
         return cls(transform, rate, np.diff(starts, append=transform.hop + 1))
+
+    @classmethod
+    def for_speech(cls, rate: int) -> "Grid":
+        """Half the default's hop. The network's bands, and ever wider ones above them."""
+        transform, starts = STFT(_speech_hop(rate)), [0, *np.cumsum(speech_network.WIDTHS)]
+        while starts[-1] <= transform.hop:
+            starts.append(round(starts[-1] * tuning.TREBLE_BAND_RATIO))
+        within = [start for start in starts if start <= transform.hop]
+        return cls(transform, rate, np.diff(within, append=transform.hop + 1), 2)
 
     @property
     def hertz(self) -> np.ndarray:
@@ -36,6 +53,14 @@ class Grid:
 
     def spread(self, pooled: np.ndarray) -> np.ndarray:
         return np.repeat(pooled, self.widths, axis=-1)
+
+    def onto(self, other: "Grid", cells: np.ndarray, frames: int) -> np.ndarray:
+        """Its cells as so many frames of a grid whose hop is that of the chunks."""
+        if other is self:
+            return cells
+        rows = np.minimum(self.frames_per_hop * np.arange(frames), len(cells) - 1)
+        columns = np.rint(np.interp(other.hertz, self.hertz, np.arange(len(self.widths))))
+        return ndimage.convolve1d(cells, [0.25, 0.5, 0.25], axis=0)[rows][:, columns.astype(int)]
 
 
 @dataclass(frozen=True)
@@ -60,14 +85,13 @@ class Spectra:
 
     @property
     def enough(self) -> bool:
-        return (
-            self.live_frames.sum() >= tuning.FEWEST_FRAMES
-            and self.live_bins.sum() >= tuning.FEWEST_BINS
-        )
+        frames = self.live_frames.sum() / self.grid.frames_per_hop
+        return frames >= tuning.FEWEST_FRAMES and self.live_bins.sum() >= tuning.FEWEST_BINS
 
     def padded(self, frames: int) -> Spectrogram:
         arrays = self.power, self.live_frames, self.live_bins
-        data = Spectrogram(*arrays, self.grid.transform.parts, hertz=self.grid.hertz)  # type: ignore[arg-type]
+        grid, widths = self.grid, tuple(self.grid.widths.tolist()) * int(self.grid.widths.max() > 1)
+        data = Spectrogram(*arrays, grid.transform.parts, hertz=grid.hertz, widths=widths)  # type: ignore[arg-type]
         return data.padded(frames)
 
 

@@ -13,22 +13,32 @@ from audiobayes.jobs.denoise.front_end import Spectra
 
 def trust(spectra: Spectra, noise: np.ndarray) -> float:
     """From 0 to 1: whether the floor shows clearly in at least some bands."""
-    widths, (frames, bins) = spectra.grid.widths * spectra.live_bins, tuning.PATCH
-    ratio = np.repeat((spectra.power / noise)[spectra.live_frames], widths, axis=1)
+    spectrum, (frames, bins) = spectra.power[spectra.live_frames].mean(0), tuning.PATCH
+    audible = spectra.live_bins & (spectrum > tuning.FAINT_BIN * spectrum.mean())
+    widths = spectra.grid.widths * (audible if audible.any() else spectra.live_bins)
+    limit = np.where(spectra.grid.widths > 1, tuning.POOLED_ON_FLOOR, tuning.ON_FLOOR)
+    ratio = np.repeat((spectra.power / (limit * noise))[spectra.live_frames], widths, axis=1)
     rows, columns = max(1, len(ratio) // frames), max(1, ratio.shape[1] // bins)
     cut = ratio[: rows * frames, : columns * bins]
     patches = cut.reshape(rows, -1, cut.shape[1]).mean(1).reshape(rows, columns, -1).mean(2)
-    exposed = np.quantile((patches < tuning.ON_FLOOR).mean(axis=0), tuning.EXPOSED_QUANTILE)
+    exposed = np.quantile((patches < 1).mean(axis=0), tuning.EXPOSED_QUANTILE)
     return float(np.interp(exposed, tuning.EXPOSED, (0, 1)))
 
 
 def trust_by_bin(spectra: Spectra, noise: np.ndarray) -> np.ndarray:
-    """(bins,), from 0 to 1. A good recording has more to lose, so there each band must show it."""
+    """(bins,), from 0 to 1. In two cases a band must show the floor itself.
+
+    A good recording has more to lose. And real noise that is much of a band's power would show.
+    """
     power, noise = spectra.power[spectra.live_frames], noise[spectra.live_frames]
-    widths = spectra.grid.widths * spectra.live_bins
+    widths, smooth = spectra.grid.widths * spectra.live_bins, ndimage.uniform_filter1d
+    on_floor = (ndimage.uniform_filter(power / noise, (5, 3)) < tuning.ON_FLOOR).mean(0)
     snr_db = 10 * np.log10(power.sum(0) @ widths / (noise.sum(0) @ widths))
-    if not (caution := np.interp(snr_db, tuning.GOOD_SNR, (0, 1))):
-        return np.ones(len(widths), np.float32)
-    on_floor = ndimage.uniform_filter(power / noise, (5, 3)) < tuning.ON_FLOOR
-    hidden = np.interp(ndimage.uniform_filter1d(on_floor.mean(0), 5), tuning.EXPOSED_IN_BIN, (1, 0))
-    return (1 - caution * hidden).astype(np.float32)
+    good = np.interp(snr_db, tuning.GOOD_SNR, (0, 1))
+    good *= np.interp(smooth(on_floor, 5), tuning.EXPOSED_IN_BIN, (1, 0))
+    shown, found, whole = (
+        smooth(x, tuning.BAND_BINS, output=float) for x in (on_floor, noise.mean(0), power.mean(0))
+    )
+    loud = np.interp(found / np.maximum(whole, 1e-12), tuning.LOUD_NOISE, (0, 1))
+    loud *= np.interp(shown, tuning.EXPOSED_IF_LOUD, (1, 0))
+    return ((1 - good) * (1 - loud)).astype(np.float32)

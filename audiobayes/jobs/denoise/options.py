@@ -17,6 +17,7 @@ _SHORTEST_SAMPLE, _LONGEST_SAMPLE = 0.1, 16
 
 @dataclass(kw_only=True)
 class DenoiseOptions(Options):
+    source: str = "auto"
     noise: str = "auto"
     noise_clip: Any = None
     noise_span: Any = None
@@ -25,6 +26,11 @@ class DenoiseOptions(Options):
 
     def __post_init__(self) -> None:
         require_choice("noise", self.noise, ("auto", "white", "stationary", "varying"))
+        require_choice("source", self.source, ("auto", "speech", "music"))
+        if self.speech and self.source == "music":
+            raise AudioBayesError("--speech and --source music contradict each other. Keep one.")
+        self.source = "speech" if self.speech else self.source
+        self.speech = self.source == "speech"
         if self.noise_clip is not None and self.noise_span is not None:
             raise AudioBayesError("A noise clip and a noise span are both given. Keep one of them.")
         hinted = self.speech or self.noise_clip is not None or self.noise_span is not None
@@ -37,16 +43,14 @@ class DenoiseOptions(Options):
             self.noise = "white" if self.preset == "paper" else "varying"
         if self.noise_span is not None:
             self.noise_span = _parse_span(self.noise_span)
-        self.speech, self.max_reduction = (
-            bool(self.speech),
-            checked_max_reduction(self.max_reduction),
-        )
+        self.max_reduction = checked_max_reduction(self.max_reduction)
 
     def own(self) -> dict[str, Any]:
         clip = self.noise_clip
         if clip is not None:
             clip = str(clip) if isinstance(clip, str | os.PathLike) else "an array"
         return {
+            "source": self.source,
             "noise": self.noise,
             "noise_clip": clip,
             "noise_span": list(self.noise_span) if self.noise_span else None,

@@ -16,6 +16,8 @@ from audiobayes.models.gamma_mrf import chain_noise, white_noise
 
 class Paper(Preset):
     model, drawn = white_noise, ("output", "spread")
+    #: It tells no speech from music.
+    stretches, trained, judged = (), False, False
 
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)

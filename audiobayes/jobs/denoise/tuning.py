@@ -7,7 +7,6 @@ of the same recordings.
 from typing import NamedTuple
 
 # The front end
-HOP_SECONDS = 0.032
 #: The ear resolves no fine detail above so many Hz, so there this many bins are pooled.
 FINE_HZ, POOLED_BINS = 8000, 8
 #: The bins of the MDCT, as in the paper.
@@ -16,7 +15,7 @@ PAPER_BINS = 512
 CHUNK_FRAMES, OVERLAP_FRAMES = (64, 128, 256, 384, 512), 32
 #: A frame or a bin under this share of the mean power is unobserved. Digital silence and the band
 #: above a low-pass filter say nothing about the noise, and would drag its estimate down.
-EMPTY_FRAME, EMPTY_BIN = 1e-7, 1e-5
+EMPTY_FRAME, EMPTY_BIN = 1e-7, 1e-9
 #: With fewer live frames or bins than this, noise cannot be told from the rest.
 FEWEST_FRAMES, FEWEST_BINS = 8, 4
 #: Over so many frames, a bin holds a tone if its lowest tenth has this share of its median power.
@@ -56,13 +55,34 @@ CLIFF_FOOT, CLIFF_LOOSENING = 0.01, 1e-3
 #: The spectrum's coupling under a sample of noise that is as long as the chunk.
 SAMPLE_COUPLING = 10
 
+# The speech model's anchors
+#: The network reads so many frames at a time. Half of it must divide the chunks' sizes.
+WINDOW_FRAMES = 128
+#: Above 8 kHz each band ends at this multiple of its start. Speech is surely there if it has this
+#: share of so many of the network's top bands. All three were chosen by hand.
+TREBLE_BAND_RATIO, SURELY_PRESENT, TOP_BANDS = 1.05, 0.3, 8
+#: This share of a noise sample's power is taken to be in every cell.
+SURELY_NOISE = 0.7
+
+# Speech or music
+#: The network's verdicts are averaged over so many of its frames.
+BLOCK_FRAMES = 16
+#: What a second of speech, of music and of neither counts for the speech model, and what a switch
+#: costs. Music weighs most, since the speech model wrecks it.
+SPEECH_EVIDENCE, SWITCH_EVIDENCE = (1.0, -1.8, -0.3), 3.8
+
 # The guard
 #: A patch of (frames, bins) lies on the floor if its power is under this multiple of the noise's.
-PATCH, ON_FLOOR = (4, 16), 1.3
+#: In pooled bins the noise is fitted closer to the power, so they get the second multiple.
+PATCH, ON_FLOOR, POOLED_ON_FLOOR = (4, 16), 1.3, 1.12
+#: A bin under this share of the mean power is too faint to vouch for the others.
+FAINT_BIN = 1e-5
 #: Trust rises from 0 to 1 as the band at this quantile has these shares of patches on the floor.
 EXPOSED_QUANTILE, EXPOSED = 0.85, (0.3, 0.5)
 #: Between these SNRs in dB, each bin comes to need these shares of its own cells on the floor.
 GOOD_SNR, EXPOSED_IN_BIN = (18, 24), (0.2, 0.5)
+#: Likewise a band of so many bins, between these shares of its power that are said to be noise.
+BAND_BINS, LOUD_NOISE, EXPOSED_IF_LOUD = 31, (0.1, 0.25), (0.15, 0.45)
 
 # The findings, chosen by hand
 #: A stretch of so many seconds is doubtful if its expected error is this share of what is kept,
@@ -70,3 +90,7 @@ GOOD_SNR, EXPOSED_IN_BIN = (18, 24), (0.2, 0.5)
 STRETCH_SECONDS, DOUBTFUL_ERROR, PAUSE = 0.5, 0.2, 0.05
 #: Under this trust, a chunk is said to have no floor.
 LEAST_TRUST = 0.9
+#: Noise that fell by less than so many dB is as good as untouched, unless the SNR was over this.
+LEAST_REDUCTION_DB, CLEAN_SNR_DB = 1.0, 35.0
+#: A stretch that went to the careful model may hold a voice if this share of it sounds like one.
+SOME_SPEECH = 0.15

@@ -26,6 +26,8 @@ class Filtered(NamedTuple):
     noise: np.ndarray
     #: From 0 to 1: how much of that share the guard let go.
     trust: float
+    #: The share that was taken out in the end, after the guard and before any limit.
+    taken: np.ndarray
 
 
 def _filtered(spectra: Spectra, posterior: Posterior, guarded: bool) -> Filtered:
@@ -36,7 +38,8 @@ def _filtered(spectra: Spectra, posterior: Posterior, guarded: bool) -> Filtered
     if posterior.chain_variances:  # Var s = E[g r] + |x|² Var g
         variance = variance + spectra.power * posterior.output_variance()[:frames]
     trust = guard.trust(spectra, noise) if guarded else 1.0
-    return Filtered(live * (1 - gain), live * variance, noise, trust)
+    removed = live * (1 - gain)
+    return Filtered(removed, live * variance, noise, trust, removed)
 
 
 def split(
@@ -61,12 +64,14 @@ def split(
                 other = other * (other > _ROUNDING)
                 removed = (removed - other) * acted + other
                 acted = acted + (1 - acted) * other / (filtered.removed + 1e-20)
+            filtered = filtered._replace(taken=removed)
             noise += grid.transform.inverse(
                 grid.spread(removed) * spectra.coefficients, noise.shape[1]
             )
             vary = partial(_deviation, spectra, posterior.output(), acted * spectra.live, level)
         noise *= level
-    return Rendered({"clean": chunk.audio - noise, "noise": noise}, None, (spectra, filtered), vary)
+    stems = {"clean": chunk.audio - noise, "noise": noise}
+    return Rendered(stems, None, (spectra, filtered), vary)
 
 
 def _deviation(

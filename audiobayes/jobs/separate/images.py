@@ -68,7 +68,7 @@ class ArrayPreset(Preset):
             return Analysis()
         if not (sound := separable(chunk.audio[found.channels.used], self.rate)):
             return Analysis()
-        data, start, view = self.analyse_sound(chunk, sound.audio, found)
+        data, start, view, *_ = self.analyse_sound(chunk, sound.audio, found)
         return Analysis(data, start, (sound, found, view))
 
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:

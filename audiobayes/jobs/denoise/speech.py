@@ -1,0 +1,95 @@
+"""From a chunk of audio to the speech model's data, and to the anchors that the network sets."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import ndimage
+from scipy.special import expit
+
+from audiobayes.dsp.chunks import Chunking
+from audiobayes.inference.compiling.programs import cached_export, program
+from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.denoise import tuning
+from audiobayes.jobs.denoise.front_end import Spectra
+from audiobayes.models import speech_network as network
+from audiobayes.models.speech import Anchors, speech_in_noise
+from audiobayes.models.speech_network import BANDS
+
+
+@program()
+def _heard(weights: network.Weights, seen: Array) -> Array:
+    """(frames, the odds and scales of the bands and then the class logits), from their features.
+
+    The network reads half-overlapping windows, about as long as it was trained on. So the end of
+    a long recording is like its start, and each frame gets two opinions.
+    """
+    half = tuning.WINDOW_FRAMES // 2
+    # Mirrored sound gives the first and last frames their second window.
+    blocks = jnp.pad(seen, ((0, 0), (half, half), (0, 0)), "symmetric").reshape(2, -1, half, BANDS)
+    windows = jnp.concatenate([blocks[:, :-1], blocks[:, 1:]], 2).swapaxes(1, 2)
+    odds, scale = network.odds_and_scale(weights, windows)
+    said = jnp.concatenate(
+        [odds, scale, network.class_logits(weights, network.cues(windows, odds))], -1
+    )
+    rising = jnp.sin(jnp.pi / 2 * (jnp.arange(half) + 0.5) / half)[:, None, None] ** 2
+    faded = rising * said[:half, 1:] + (1 - rising) * said[half:, :-1]
+    return faded.swapaxes(0, 1).reshape(seen.shape[1], -1)
+
+
+class Listener:
+    """Runs the network, and remembers its last answer: a short recording is asked about twice."""
+
+    def __init__(self, chunking: Chunking) -> None:
+        #: It counts in the speech model's frames.
+        self.chunking = chunking
+        self._last: tuple[np.ndarray, list[np.ndarray]] = np.zeros(0), []
+
+    def __call__(self, spectra: Spectra) -> list[np.ndarray]:
+        """The odds, the scales and the class logits of the live frames."""
+        power = spectra.power[spectra.live_frames, :BANDS]
+        if not np.array_equal(power, self._last[0]):
+            seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
+            spare = self.chunking.padded(len(spectra.power)) - len(power)
+            seen = np.pad(seen, ((0, 0), (0, spare), (0, 0)), "symmetric")
+            said = np.asarray(cached_export("speech network", _heard, network.bundled(), seen))
+            self._last = power, np.split(said[: len(power)], [BANDS, 2 * BANDS], axis=1)
+        return self._last[1]
+
+
+def _over(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The share of the local mean power that lies above this noise."""
+    return np.maximum(1 - noise / ndimage.uniform_filter(power, 3), 0)
+
+
+def _treble_share(power: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """For bands above the network's, given its `share` of speech in its own.
+
+    Speech is there only when it is in the network's top bands too, and the other frames show the
+    noise. Where there are none, a low quantile does.
+    """
+    presence = share[:, -tuning.TOP_BANDS :].mean(1)
+    absence = (1 - presence) ** 4 + 1e-9
+    noise = np.minimum(absence @ power / absence.sum(), 3 * np.quantile(power, 0.2, axis=0))
+    return np.minimum(presence / tuning.SURELY_PRESENT, 1)[:, None] * _over(power, noise)
+
+
+def analysis(spectra: Spectra, listen: Listener, steady: np.ndarray | None) -> Analysis:
+    """`steady` is (bands,): a known noise."""
+    frames, live = listen.chunking.padded(len(spectra.power)), spectra.live_frames
+    power = spectra.power[live]
+    odds, scale = (each[:, : power.shape[1]] for each in listen(spectra)[:2])
+    share, level = expit(odds), np.exp(scale)
+    if power.shape[1] > BANDS:
+        share = np.c_[share, _treble_share(power[:, BANDS:], share)]
+        level = np.pad(level, ((0, 0), (0, power.shape[1] - BANDS)), constant_values=1)
+    if steady is not None:  # no more can be speech than stands above it
+        share = np.minimum(share, _over(power, tuning.SURELY_NOISE * steady) + 0.02)
+    share = np.clip(share, 1e-4, 1 - 1e-6)
+    # Frames that are not observed take the anchors of the last one that is.
+    rows = np.maximum(np.cumsum(np.pad(live, (0, frames - len(live)))) - 1, 0)
+    anchors = Anchors(*(np.float32(part * level * power)[rows] for part in (share, 1 - share)))  # type: ignore[index]
+    floor = np.median(np.asarray(anchors.noise)[: len(live)], axis=0)
+    data = replace(spectra.padded(frames), floor=floor)
+    return Analysis((data, anchors), None, spectra, speech_in_noise, spectra.grid.frames_per_hop)

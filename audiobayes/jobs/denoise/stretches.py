@@ -1,0 +1,65 @@
+"""Divide a recording into stretches of speech and of music, by what the network hears in it."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from audiobayes.io.recording import Recording
+from audiobayes.jobs.denoise import tuning
+from audiobayes.jobs.denoise.front_end import Grid, spectra_of
+from audiobayes.jobs.denoise.speech import Listener
+
+
+class Stretch(NamedTuple):
+    #: In samples.
+    start: int
+    stop: int
+    #: "speech", or "music" for whatever else.
+    source: str
+    #: The share of it in which the network hears a voice speak alone.
+    spoken: float = 0.0
+
+
+def class_shares(recording: Recording, grid: Grid, listen: Listener) -> np.ndarray:
+    """(blocks of frames, the network's classes). Digital silence is of no class."""
+    found, size, rest = [], tuning.BLOCK_FRAMES, np.zeros((0, 3), np.float32)
+    for chunk in listen.chunking.chunks(recording.stream(), recording.samples):
+        shares = np.zeros((grid.transform.frames(chunk.audio.shape[1]), 3), np.float32)
+        if (spectra := spectra_of(chunk.audio, grid, dehum=False)) and spectra.enough:
+            shares[spectra.live_frames] = softmax(listen(spectra)[2], axis=1)
+        rest = np.r_[rest, shares[chunk.own_frames]]
+        rest = np.pad(rest, ((0, -len(rest) % size * chunk.last), (0, 0)), "edge")
+        whole, rest = np.split(rest, [len(rest) - len(rest) % size])
+        found.append(whole.reshape(-1, size, 3).mean(1))
+    return np.concatenate(found)
+
+
+def likeliest_path(evidence: np.ndarray, switch: float) -> np.ndarray:
+    """Viterbi for two states: True gains each step's `evidence`, and a change costs `switch`."""
+    leads, lead = np.empty(len(evidence)), 0.0
+    for step, each in enumerate(evidence):
+        leads[step] = lead = min(max(lead, -switch), switch) + each
+    path = leads > 0
+    for step in range(len(path) - 2, -1, -1):
+        if abs(leads[step]) <= switch:
+            path[step] = path[step + 1]
+    return path
+
+
+def stretches(shares: np.ndarray, block: int, recording: Recording, whole: bool) -> list[Stretch]:
+    """From the `class_shares` of blocks of so many samples. With `whole`, there is only one."""
+    evidence = shares @ np.array(tuning.SPEECH_EVIDENCE) * block / recording.rate
+    path = likeliest_path(evidence, tuning.SWITCH_EVIDENCE)
+    path &= path.all() or not whole
+    edges = np.flatnonzero(np.diff(path, prepend=~path[0], append=~path[-1]))
+    return [
+        Stretch(
+            int(first * block),
+            min(int(stop * block), recording.samples),
+            "speech" if path[first] else "music",
+            float(shares[first:stop, 0].mean()),
+        )
+        for first, stop in pairwise(edges)
+    ]

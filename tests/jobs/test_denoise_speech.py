@@ -1,0 +1,163 @@
+"""The speech model of `denoise`, and the choice between it and the careful one."""
+
+from importlib import resources
+
+import numpy as np
+import pytest
+from helpers import compilations, methods_of, tone
+from scipy import signal
+
+from audiobayes import denoise, model_files, samples
+from audiobayes.experiments.scenes.cases import strummed
+from audiobayes.jobs.denoise.stretches import likeliest_path
+from audiobayes.models import speech, speech_network
+from audiobayes.samples import RATE, at_snr, snr_db
+
+
+@pytest.fixture(scope="module")
+def result(noisy):
+    return denoise(noisy, RATE)
+
+
+def sources(result):
+    return [each["source"] for each in result.summary["findings"]["sources"]]
+
+
+def test_the_weights_are_whole_small_and_credited():
+    shapes = {name: each.shape for name, each in speech_network.bundled().items()}
+    assert shapes == speech_network.PRIOR_SHAPES | speech_network.JUDGE_SHAPES
+    folder = resources.files("audiobayes.models") / "weights"
+    assert len((folder / "speech.npz").read_bytes()) < 2_000_000
+    assert "LibriSpeech" in (folder / "CREDITS.md").read_text(encoding="utf-8")
+
+
+def test_speech_is_heard_and_cleaned_and_the_summary_says_by_how_much(result, voice, noisy):
+    assert sources(result) == ["speech"]
+    assert methods_of(result) == {"v": "VB", "r": "VB"}
+    assert snr_db(voice, result.clean) > 3 + 7
+    np.testing.assert_allclose(result.clean + result.noise, noisy, atol=1e-15)
+    found = result.summary["findings"]
+    assert found["level_drop_db"] == pytest.approx(
+        20 * np.log10(noisy.std() / result.clean.std()), abs=0.2
+    )
+    assert found["removed_db"] > 8
+    assert not result.summary["warnings"]
+    assert result.variance.shape == (len(result.times), len(result.frequencies))
+    assert 0.4 < result.variance.mean() / np.mean((result.clean - voice) ** 2) < 2
+
+
+def test_crackle_goes_where_the_untrained_model_leaves_it(voice):
+    mix = voice + at_snr(samples.load("vinyl"), voice, 3)
+    trained, untrained = (denoise(mix, RATE, preset=p).clean for p in ("default", "untrained"))
+    assert snr_db(voice, trained) > snr_db(voice, untrained) + 2
+
+
+@pytest.mark.parametrize("name", ["guitar", "drums", "vinyl"])
+@pytest.mark.parametrize("snr", [10, 60])
+def test_music_and_noise_are_not_taken_for_speech(name, snr, hiss):
+    music = samples.load(name)[: len(hiss)]
+    mix = music + at_snr(hiss, music, snr)
+    found = denoise(mix, RATE)
+    assert sources(found) == ["music"]
+    np.testing.assert_array_equal(found.clean, denoise(mix, RATE, preset="untrained").clean)
+
+
+def test_a_voice_over_music_gets_the_careful_model_unless_the_user_overrules_it(voice):
+    mix = voice + at_snr(strummed(4), voice, 3)
+    assert sources(denoise(mix, RATE)) == ["music"]
+    assert snr_db(voice, denoise(mix, RATE, source="speech").clean) > 3 + 3
+
+
+def test_a_programme_is_divided_where_the_music_ends_and_starts(voice):
+    music = strummed(5) * voice.std() / strummed(5).std()
+    truth = np.r_[music, voice, voice, voice, music]
+    mix = truth + at_snr(np.random.default_rng(0).normal(size=len(truth)), truth, 15)
+    found = denoise(mix, RATE, keep="r")
+    assert sources(found) == ["music", "speech", "music"]
+    spoken = found.summary["findings"]["sources"][1]
+    assert (spoken["start"], spoken["end"]) == pytest.approx((5, 17), abs=1)
+    assert set(methods_of(found)) == {"v", "r", "log_spectrum", "log_level"}
+    assert len(found.times) == -(-len(mix) // 512) + 1
+    assert "r_in_chunk_1" in found.posterior.posterior
+    for second in range(22):
+        part = slice(second * RATE, (second + 1) * RATE)
+        assert snr_db(truth[part], found.clean[part]) > snr_db(truth[part], mix[part]) - 0.5
+
+
+def test_a_brief_doubt_does_not_flip_the_choice():
+    evidence = np.repeat([1, -1, 1, -1], [10, 3, 10, 6])
+    assert likeliest_path(evidence, switch=4).tolist() == [True] * 23 + [False] * 6
+
+
+def test_removing_nothing_is_a_warning(voice):
+    found = denoise(
+        voice + at_snr(voice[::-1] + np.roll(voice, 9000), voice, 3) + tone(300, 4) / 9,
+        RATE,
+        source="music",
+    )
+    assert found.summary["findings"]["removed_db"] < 1
+    assert "Hardly any noise was removed" in found.summary["warnings"][0]
+
+
+@pytest.mark.parametrize("scale", [1e-150, -3.0, 1e100])
+def test_scaling_the_input_only_scales_the_output(result, noisy, scale):
+    assert snr_db(result.clean, denoise(scale * noisy, RATE).clean / scale) > 80
+
+
+def test_the_same_call_gives_the_same_audio_and_channels_share_their_gain(result, noisy):
+    with compilations() as seen:
+        np.testing.assert_array_equal(denoise(noisy, RATE, speech=True).clean, result.clean)
+        both = denoise(np.stack([noisy, -noisy / 2]), RATE).clean
+    assert not seen
+    assert snr_db(np.stack([result.clean, -result.clean / 2]), both) > 60
+
+
+def test_digital_silence_stays_silent(voice, noisy):
+    clean = denoise(np.r_[np.zeros(RATE), noisy[: 3 * RATE]], RATE).clean
+    assert not clean[:RATE].any()
+    assert snr_db(voice[: 3 * RATE], clean[RATE:]) > 3 + 6
+
+
+def test_hum_a_noise_sample_and_a_limit_work_with_it(result, voice, hiss, noisy):
+    hummed = denoise(noisy + at_snr(samples.mains_hum(len(voice), RATE), voice, 0), RATE)
+    assert snr_db(voice, hummed.clean) > snr_db(voice, result.clean) - 0.5
+    limited = denoise(noisy, RATE, max_reduction=6)
+    np.testing.assert_allclose(limited.noise, (1 - 10**-0.3) * result.noise, atol=1e-12)
+    assert 3 < limited.summary["findings"]["removed_db"] < 6
+    told = denoise(noisy, RATE, noise_clip=hiss[::-1])
+    assert snr_db(voice, told.clean) > snr_db(voice, result.clean) - 0.1
+    assert denoise(noisy, RATE, noise_clip=30 * hiss).clean.std() < 0.2 * voice.std()
+
+
+@pytest.mark.parametrize("rate", [8000, 44100])
+def test_at_other_rates_the_whole_band_is_cleaned_and_kept(voice, rate):
+    truth = signal.resample_poly(voice, rate, RATE)
+    if rate > RATE:  # its consonants again, 9 kHz higher
+        high = signal.sosfilt(signal.butter(6, 3500, "high", fs=rate, output="sos"), truth)
+        truth = (
+            truth
+            + (signal.hilbert(high) * np.exp(18j * np.pi * 1000 * np.arange(len(high)) / rate)).real
+        )
+    mix = truth + at_snr(np.random.default_rng(0).normal(size=len(truth)), truth, 12)
+    found = denoise(mix, rate)
+    assert sources(found) == ["speech"]
+    top = signal.butter(8, 0.27 * rate, "high", fs=rate, output="sos")
+    truth, mix, clean = (signal.sosfilt(top, each) for each in (truth, mix, found.clean))
+    assert snr_db(truth, clean) > max(snr_db(truth, mix) + 3, 2)
+
+
+def test_the_end_of_a_long_recording_is_as_good_as_its_start(voice, noisy):
+    clean = denoise(np.tile(noisy, 10), RATE).clean
+    assert np.ptp([snr_db(voice, part) for part in clean.reshape(10, -1)]) < 0.5
+
+
+@pytest.mark.slow
+def test_it_is_printed_edited_and_sampled_like_the_others(result, voice, noisy, tmp_path):
+    printed = model_files.source_of(speech.speech_in_noise, "")
+    (tmp_path / "mine.py").write_text(printed.replace("FLOOR = 0.03", "FLOOR = 0.515"))
+    edited = denoise(noisy, RATE, model=tmp_path / "mine.py")
+    assert methods_of(edited) == methods_of(result)
+    assert snr_db(result.noise / 2, edited.noise) > 20
+    sampled = denoise(noisy, RATE, method="gibbs", iterations=60)
+    assert methods_of(sampled) == {"v": "Gibbs", "r": "Gibbs"}
+    assert snr_db(voice, sampled.clean) == pytest.approx(snr_db(voice, result.clean), abs=0.3)
