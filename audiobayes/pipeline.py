@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Generator, Iterable
 from dataclasses import asdict, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.fitting import CustomModel, Posterior, fit
+from audiobayes.inference.fitting.progress import Progress, watched
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
@@ -20,7 +22,7 @@ from audiobayes.jobs.options import Options
 from audiobayes.kept import Kept
 from audiobayes.summary import build_summary
 
-_BAR = "{percentage:3.0f}% |{bar}| {remaining} left"
+_BAR = "{percentage:3.0f}% |{bar}| {remaining} left{postfix}"
 
 
 def draw_name(name: str, number: int) -> str:
@@ -35,6 +37,14 @@ def with_draws(stems: Stems, deviations: Stems) -> Stems:
     for name, each in deviations.items():
         each += means[name[:-3]]
     return stems | deviations
+
+
+def _show(bar: tqdm, first: int, samples: int, sampler: Progress) -> None:
+    """Move the bar through a chunk as its sweeps go. It moves back if they have to go on."""
+    done, planned, warmup, thinning = sampler
+    stage = f"sweep {done} of {planned}, warm-up {warmup}, thinning {thinning}"
+    bar.set_postfix_str(stage, refresh=False)
+    bar.update(first + min(samples, bar.total - first) * done // planned - bar.n)
 
 
 class Run:
@@ -62,11 +72,13 @@ class Run:
         preset, recording, tails, loose = self.preset, self.recording, Stems(), Stems()
         carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
         shown = {"disable": quiet or None, "leave": False, "file": sys.stderr, "bar_format": _BAR}
+        shown |= {"miniters": 0}  # a sampler may move the bar back
         with self.options.settings.on_device(), tqdm(total=recording.samples, **shown) as bar:
             for chunk in preset.chunking.chunks(recording.stream(), recording.samples):
                 bar.update(chunk.first_own_frame * hop - bar.n)
                 analysis = self.analyse(carry, chunk)
-                posterior = self.fitted(chunk, analysis)
+                with watched(partial(_show, bar, bar.n, chunk.audio.shape[1])):
+                    posterior = self.fitted(chunk, analysis)
                 stems, deviations, carry = self.render(carry, chunk, analysis, posterior)
                 stems, tails = joined(tails, stems, chunk.last)
                 deviations, loose = joined(loose, deviations, chunk.last, independent=True)
@@ -98,13 +110,14 @@ class Run:
         self, carry: Any, chunk: Chunk, analysis: Analysis, posterior: Posterior | None
     ) -> tuple[Stems, Stems, Any]:
         """The chunk's stems, how their draws deviate from them, and the next chunk's carry."""
-        rendered = self.preset.render(carry, chunk, analysis.view, posterior)
-        deviations = self._deviations(chunk, rendered, posterior) if self.options.draws else {}
+        heard = posterior and self.preset.heard(posterior)
+        rendered = self.preset.render(carry, chunk, analysis.view, heard)
+        deviations = self._deviations(chunk, rendered, heard) if self.options.draws else {}
         if not all(np.isfinite(stem).all() for stem in (rendered.stems | deviations).values()):
             raise FloatingPointError("The fit broke down. Please report this recording.")
         self.findings.add(chunk, rendered.facts)
         if posterior:
-            self.fits.append(posterior.info)
+            self.fits.append((heard or posterior).info)
             self.sites = posterior.state
             if self.options.keep:
                 n = analysis.frames_per_hop

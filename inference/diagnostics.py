@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import environ
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ _SETTLED = 0.025
 _MOST_SKIPPED = 0.1
 
 
+class Length(NamedTuple):
+    """Of each chain: all its sweeps, those of the warm-up, and one in how many was stored."""
+
+    sweeps: int
+    warmup: int
+    thinning: int
+
+
 @dataclass(frozen=True)
 class FitInfo:
     """What a fit leaves behind for judging it. It is small, so a job keeps one for each chunk."""
@@ -49,6 +57,9 @@ class FitInfo:
     divergences: int = 0
     output_r_hat: float | None = None
     warnings: tuple[str, ...] = ()
+    length: Length | None = None
+    #: Whether chains that disagree have found different modes, so that more sweeps would not help.
+    several_modes: bool = False
 
 
 def _arviz() -> ModuleType:
@@ -93,7 +104,10 @@ def cell_r_hat(means: np.ndarray, variances: np.ndarray, draws: int) -> float | 
 
 
 def diagnose_chains(
-    *runs: Mapping[str, np.ndarray], output_r_hat: float | None = None, divergences: int = 0
+    *runs: Mapping[str, np.ndarray],
+    output_r_hat: float | None = None,
+    divergences: int = 0,
+    several_modes: bool = False,
 ) -> dict[str, Any]:
     """Each quantity's worst R-hat and bulk ESS over all runs' traces, and a verdict.
 
@@ -129,7 +143,9 @@ def diagnose_chains(
         converged, verdict = None, "The chain has mixed."
     if (output_r_hat or 0) >= R_HAT_LIMIT:
         verdict += f" The chains disagree on the output itself (R-hat {output_r_hat:.2f})."
-    if converged is False:
+    if several_modes and (apart or (output_r_hat or 0) >= R_HAT_LIMIT):
+        verdict += " This posterior has several modes, so more iterations will not help."
+    elif converged is False:
         verdict += " Raise the iterations before you rely on the posterior's spread."
     if chains == 1:
         verdict += " One chain cannot show whether another start would agree: run two or more."
@@ -141,11 +157,12 @@ def diagnose_chains(
     }
 
 
-def has_mixed(traces: Mapping[str, np.ndarray]) -> bool:
-    """Whether every traced quantity that moves is within the limits."""
-    quantities = diagnose_chains(traces)["quantities"].values()
-    return bool(quantities) and all(
-        (q.get("r_hat") or 0) < R_HAT_LIMIT and q.get("ess", np.inf) > ESS_LIMIT for q in quantities
+def worst_of(traces: Mapping[str, np.ndarray]) -> tuple[float, float]:
+    """The highest R-hat and the least ESS of the traced quantities that move."""
+    if not (quantities := diagnose_chains(traces)["quantities"].values()):
+        return _WORST_R_HAT, 0.0
+    return max(q.get("r_hat") or 0 for q in quantities), min(
+        q.get("ess", np.inf) for q in quantities
     )
 
 
@@ -222,8 +239,10 @@ def diagnose(fits: Sequence[FitInfo]) -> dict[str, Any]:
         )
     sites = dict.fromkeys(site for each in fits for site in each.acceptance)
     acceptance = {s: round(min(each.acceptance.get(s, 1) for each in fits), 3) for s in sites}
+    longest = max((each.length for each in fits if each.length), default=None)
     return diagnose_chains(
         *(each.traces for each in fits),
         output_r_hat=max((each.output_r_hat for each in fits if each.output_r_hat), default=None),
         divergences=sum(each.divergences for each in fits),
-    ) | {"acceptance": acceptance}
+        several_modes=any(each.several_modes for each in fits),
+    ) | {"acceptance": acceptance, **(longest._asdict() if longest else {})}

@@ -32,6 +32,8 @@ _Criterion = Callable[[GammaField, Array, Links | None], Array]
 
 #: Learned couplings stay in this range. Beyond it float32 cannot tell their effect.
 _LOOSEST, _TIGHTEST = 1e-2, 1e4
+#: Above this gain, the steps of latent contrastive divergence overshoot.
+_MOST_GAIN = 5.0
 
 
 def _recoupled(field: GammaField, couplings: Array) -> GammaField:
@@ -148,10 +150,8 @@ def score_matching(field: GammaField, v: Array, links: Links | None = None) -> A
     return _maximise(_negative_score_distance, field, v, links)
 
 
-def _cd_step(
-    key: Array, field: GammaField, v: Array, links: Links, gain: Array, behind: Array | None = None
-) -> Array:
-    """log a += gain · a · (statistics of the data - those of a one-step reconstruction).
+def _cd_gap(key: Array, field: GammaField, v: Array, links: Links, behind: Array | None) -> Array:
+    """The statistics of the data, less those of a one-step reconstruction.
 
     `behind` marks the cells that are latent behind a real coefficient s, which is redrawn first.
     """
@@ -166,7 +166,11 @@ def _cd_step(
         axis: variates.move(link_key, law, links[axis])
         for link_key, (axis, law) in zip(link_keys, field.links(new_v).items(), strict=True)
     }
-    gap = _statistics(field, v, links, live) - _statistics(field, new_v, new_links, live)
+    return _statistics(field, v, links, live) - _statistics(field, new_v, new_links, live)
+
+
+def _cd_step(field: GammaField, gap: Array, gain: ArrayLike) -> Array:
+    """log a += gain · a · gap"""
     change = jnp.clip(gain * field.couplings * gap, -0.3, 0.3)
     return jnp.clip(field.couplings * jnp.exp(change), _LOOSEST, _TIGHTEST)
 
@@ -174,7 +178,8 @@ def _cd_step(
 def latent_cd_step(key: Array, field: GammaField, v: Array, live: Array, gain: Array) -> Array:
     """One step of contrastive divergence, from a draw of v given real coefficients where `live`."""
     link_key, step_key = jax.random.split(key)
-    return _cd_step(step_key, field, v, variates.draw(link_key, field.links(v)), gain, live)
+    links = variates.draw(link_key, field.links(v))
+    return _cd_step(field, _cd_gap(step_key, field, v, links, live), gain)
 
 
 def mcem_step(key: Array, field: GammaField, v: Array, live: Array) -> Array:
@@ -197,7 +202,9 @@ def contrastive_divergence(
         link_key, step_key = jax.random.split(jax.random.fold_in(key, index))
         now = _recoupled(field, couplings)
         seen = variates.draw(link_key, now.links(v)) if links is None else links
-        couplings = _cd_step(step_key, now, v, seen, 1.5 / jnp.sqrt(1 + index / 200))
+        couplings = _cd_step(
+            now, _cd_gap(step_key, now, v, seen, None), 1.5 / jnp.sqrt(1 + index / 200)
+        )
         return couplings, couplings
 
     return _settled(lax.scan(step, field.couplings, jnp.arange(steps))[1])
@@ -210,16 +217,27 @@ def _posterior_sweep(key: Array, field: GammaField, v: Array, s: Array) -> tuple
     return variates.move(v_key, given_links(field, links, 0.5, s**2 / 2), v), links
 
 
-@partial(jax.jit, static_argnames="steps")
-def latent_cd(key: Array, field: GammaField, s: Array, steps: int = 4000) -> Array:
-    """Contrastive divergence beside a Gibbs sampler, from coefficients s ~ Normal(0, v)."""
+@partial(jax.jit, static_argnames=("steps", "samples"))
+def latent_cd(
+    key: Array, field: GammaField, s: Array, steps: int = 4000, samples: int = 1
+) -> Array:
+    """Contrastive divergence beside a Gibbs sampler, from coefficients s ~ Normal(0, v).
+
+    A step averages over `samples` draws, of which the paper takes 500. The more, the longer it is.
+    """
 
     def step(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
-        sweep_key, step_key = jax.random.split(jax.random.fold_in(key, index))
         now = _recoupled(field, state[0])
-        v, links = _posterior_sweep(sweep_key, now, state[1], s)
-        gain = 1.5 / jnp.sqrt(1 + index / 1000)
-        couplings = _cd_step(step_key, now, v, links, gain, jnp.ones(s.shape, bool))
+
+        def sweep(v: Array, key: Array) -> tuple[Array, Array]:
+            sweep_key, step_key = jax.random.split(key)
+            v, links = _posterior_sweep(sweep_key, now, v, s)
+            return v, _cd_gap(step_key, now, v, links, jnp.ones(s.shape, bool))
+
+        keys = jax.random.split(jax.random.fold_in(key, index), samples)
+        v, gaps = lax.scan(sweep, state[1], keys)
+        gain = min(1.5 * samples, _MOST_GAIN) / jnp.sqrt(1 + index / 1000)
+        couplings = _cd_step(now, gaps.mean(0), gain)
         return (couplings, v), couplings
 
     start = field.couplings, variates.keep_in_range(s**2)

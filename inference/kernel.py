@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from numpyro.infer.mcmc import MCMCKernel
 
-from audiobayes.inference import nuts, variates
+from audiobayes.inference import hmc, nuts, variates
 from audiobayes.inference.compiling.lapack import in_small_batches
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.plan import Plan, prototype
@@ -34,9 +34,10 @@ class KernelState(NamedTuple):
     sweep: Array
     warmup: Array
     tuning: nuts.Tuning | None = None
+    hamiltonian: hmc.Tuning | None = None
 
 
-_CHAIN_AXES: Any = KernelState(*[0] * 7, None, None, 0)  # type: ignore[call-arg, arg-type]
+_CHAIN_AXES: Any = KernelState(*[0] * 7, None, None, 0, 0)  # type: ignore[call-arg, arg-type]
 
 
 class BlockKernel(MCMCKernel):
@@ -78,7 +79,8 @@ class BlockKernel(MCMCKernel):
             zeros = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x)), sampler.averaged(scope))
             traced = sampler.traced(scope)
             self.model = plan.model if traced.keys() >= latent.keys() else None
-            rejecting = (line.site for line in plan.lines if line.method in ("MH", "NUTS"))
+            rejecting = [line.site for line in plan.lines if line.method in ("MH", "NUTS")]
+            rejecting += move.sites if (move := sampler.hamiltonian) else ()
             return KernelState(
                 traced=traced,
                 values=values,
@@ -90,6 +92,7 @@ class BlockKernel(MCMCKernel):
                 sweep=jnp.zeros((), int),
                 warmup=jnp.asarray(num_warmup, int),
                 tuning=nuts.untuned(scope, plan.by_nuts) if plan.by_nuts else None,
+                hamiltonian=move and hmc.untuned(move, scope),
             )
 
         if _is_batch(rng_key):
@@ -107,17 +110,24 @@ class BlockKernel(MCMCKernel):
     def sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
         scope, sampler = Scope.of(self.plan.model, args, state.values), self.plan.sampler
         uses = sum(1 + len(block.updates) for block in sampler.blocks) + len(sampler.learners)
-        keys = iter(jax.random.split(state.rng_key, uses + 1 + bool(self.plan.by_nuts)))
+        uses += bool(self.plan.by_nuts) + bool(sampler.hamiltonian)
+        keys = iter(jax.random.split(state.rng_key, uses + 1))
         shares: dict[str, list[Array]] = defaultdict(list)
         tuning, diverged = state.tuning, jnp.array(False)
         for block in sampler.blocks:
-            auxiliary = variates.draw(next(keys), block.auxiliaries(scope))
-            for update in block.updates:
-                step = _gibbs if update.exact else partial(_metropolis, block)
-                values, share = step(next(keys), update, scope, auxiliary)
-                scope = scope.with_values(values)
-                for site in values if update.stepped or not update.exact else ():
-                    shares[site].append(share)
+            run = partial(
+                _run_block, [next(keys) for _ in range(1 + len(block.updates))], block, scope
+            )
+            values, accepted = run() if block.every == 1 else _if_due(run, block, state, scope)
+            scope = scope.with_values(values)
+            for site, own in accepted.items():
+                shares[site] += own
+        if (move := sampler.hamiltonian) and state.hamiltonian:
+            counts = state.hamiltonian, state.sweep, state.warmup
+            values, tuned, share = hmc.step(next(keys), move, scope, *counts)
+            scope, state = scope.with_values(values), state._replace(hamiltonian=tuned)
+            for site in values:
+                shares[site].append(share)
         if tuning is not None:
             values, tuning, share, diverged = nuts.step(
                 next(keys), scope, self.plan.by_nuts, tuning, state.sweep, state.warmup
@@ -157,6 +167,30 @@ def _is_batch(key: Array) -> bool:
     return jax.random.key_data(key).ndim > 1
 
 
+def _run_block(keys: list[Array], block: Block, scope: Scope) -> tuple[Values, dict[str, Any]]:
+    """The new values, and for each site the shares accepted by its updates that can reject."""
+    auxiliary, moved = variates.draw(keys[0], block.auxiliaries(scope)), Values()
+    shares: dict[str, Any] = {}
+    for key, update in zip(keys[1:], block.updates, strict=True):
+        step = _gibbs if update.exact else partial(_metropolis, block)
+        values, share = step(key, update, scope, auxiliary)
+        scope, moved = scope.with_values(values), moved | values
+        for site in values if update.stepped or not update.exact else ():
+            shares.setdefault(site, []).append(jnp.asarray(share, float))
+    return moved, shares
+
+
+def _if_due(run: Any, block: Block, state: KernelState, scope: Scope) -> Any:
+    def rest() -> tuple[Values, dict[str, Any]]:
+        shares: dict[str, Any] = {}
+        for update in block.updates:
+            for site in update.sites if update.stepped or not update.exact else ():
+                shares.setdefault(site, []).append(state.acceptance[site])
+        return {site: scope[site] for update in block.updates for site in update.sites}, shares
+
+    return lax.cond((state.sweep % block.every == 0) | (state.sweep < state.warmup), run, rest)
+
+
 def _gibbs(key: Array, update: Update, old: Scope, auxiliary: Values) -> tuple[Values, Array]:
     """The new values, and the share of their entries that moved."""
     new = update.by_site(variates.move(key, update.proposal(old, auxiliary), update.value(old)))
@@ -194,23 +228,34 @@ def begin(
 
 @program(0, 1, 2)
 def advance(
-    plan: Plan, sweeps: int, devices: tuple[Any, ...], args: tuple[Any, ...], state: KernelState
+    plan: Plan,
+    sweeps: int,
+    devices: tuple[Any, ...],
+    args: tuple[Any, ...],
+    state: KernelState,
+    count: Any = None,
 ) -> tuple[KernelState, Values]:
     """The chains after more sweeps, and their (chains, sweeps, ...) traces, warm-up included.
 
     They are spread over as many of `devices` as divides their number. On each they run in turn,
     not vectorised, so that every chain ends its own loops and memory holds one at a time.
+    With a `count`, only so many of the sweeps are run, which needs no new program.
     """
 
-    def run(args: tuple[Any, ...], counts: dict[str, Any], chains: KernelState) -> Any:
-        def sweep(state: KernelState, _: None) -> tuple[KernelState, Values]:
-            state = BlockKernel(plan).sweep(state, args)
-            diverged = {"divergences": state.divergences} if plan.by_nuts else {}
-            return state, state.traced | diverged
+    def traced(state: KernelState) -> Values:
+        return state.traced | ({"divergences": state.divergences} if plan.by_nuts else {})
+
+    def run(shared: tuple[Any, ...], chains: KernelState) -> Any:
+        args, counts, count = shared
+
+        def sweep(number: Array, both: tuple[KernelState, Values]) -> tuple[KernelState, Values]:
+            state = BlockKernel(plan).sweep(both[0], args)
+            return state, jax.tree.map(lambda t, x: t.at[number].set(x), both[1], traced(state))
 
         def chain(own: KernelState) -> tuple[KernelState, Values]:
-            last, traces = lax.scan(sweep, own._replace(**counts), length=sweeps)
-            return last._replace(**dict.fromkeys(counts)), traces  # type: ignore[arg-type]
+            blank = jax.tree.map(lambda x: jnp.zeros((sweeps, *x.shape), x.dtype), traced(own))
+            last, traces = lax.fori_loop(0, count, sweep, (own._replace(**counts), blank))
+            return last._replace(**dict.fromkeys(counts)), traces
 
         return lax.map(chain, chains)
 
@@ -218,11 +263,12 @@ def advance(
     spread: Any = run
     if used > 1:
         mesh, split = Mesh(devices[:used], ("chain",)), PartitionSpec("chain")
-        specs = PartitionSpec(), PartitionSpec(), split
+        specs = PartitionSpec(), split
         spread = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     counts = {"sweep": state.sweep, "warmup": state.warmup}
-    last, traces = spread(args, counts, state._replace(**dict.fromkeys(counts)))  # type: ignore[arg-type]
-    return last._replace(sweep=state.sweep + sweeps, warmup=state.warmup), traces
+    count = sweeps if count is None else count
+    last, traces = spread((args, counts, count), state._replace(**dict.fromkeys(counts)))  # type: ignore[arg-type]
+    return last._replace(sweep=state.sweep + count, warmup=state.warmup), traces
 
 
 @program(0, 4, 5)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from numpyro import handlers
 from numpyro.infer import init_to_sample, init_to_uniform
 
-from audiobayes.inference import corrections, variates
+from audiobayes.inference import corrections, hmc, variates
 from audiobayes.inference.check import TOLERANCE, slope_errors, update_errors
 from audiobayes.inference.scope import Model, Scope, Values
-from audiobayes.inference.updates import Block, Sampler, Update
+from audiobayes.inference.updates import Block, Hamiltonian, Sampler, Update
 from audiobayes.inference.variational import Scheme
 from audiobayes.models.errors import one_line
 from audiobayes.models.gamma_field import GammaField, LogGammaChain
@@ -147,6 +147,19 @@ def _line(site: str, updates: list[Update], stock: list[Update]) -> PlanLine:
     return PlanLine(site, "Gibbs" if direct else "MH", "; then ".join(map(reason, updates)))
 
 
+def _narrowed(
+    move: Hamiltonian | None, latent: dict[str, Any], lost: set[str], scope: Scope | None
+) -> Hamiltonian | None:
+    """On the sites that are still latent. None if an edit has made its mass a guess."""
+    sites = (
+        tuple(s for s in move.sites if s in latent and latent[s].dtype.kind == "f") if move else ()
+    )
+    if not move or not sites or lost & set(sites):
+        return None
+    move = replace(move, sites=sites)
+    return None if scope and raised(partial(hmc.untuned, move), scope) else move
+
+
 def make_plan(
     model: Model,
     sampler: Sampler,
@@ -168,7 +181,7 @@ def make_plan(
     updates = {at: each for at, each in stock.items() if latent.keys() >= set(each.sites)}
     held = tuple(site for site in sampler.held if site in latent)
     learners = tuple(learner for learner in sampler.learners if learner.site in parameters)
-    faults = {}
+    faults, scope = {}, None
     if check:
         scope = Scope.of(model, args, values or prototype(model, jax.random.key(0), args)[0])
         faults = _faults(blocks, updates, scope)
@@ -187,12 +200,19 @@ def make_plan(
         )
     lines = {s: PlanLine(s, "frozen", FIXED) for update in stock.values() for s in update.sites}
     extra: list[Block] = []
+    move = _narrowed(
+        sampler.hamiltonian, latent, {s for at in faults for s in stock[at].sites}, scope
+    )
     for site, kind in latent.items():
         own = [update for update in updates.values() if site in update.sites]
         lost = [at for at in faults if site in stock[at].sites]
         reason = faults[lost[0]] if lost else "it has no update of its own"
         if own and not lost:
-            lines[site] = _line(site, own, [*stock.values()])
+            line = _line(site, own, [*stock.values()])
+            more = "; then HMC moves it" if move and site in move.sites else ""
+            lines[site] = line._replace(reason=line.reason + more)
+        elif move and site in move.sites:
+            lines[site] = PlanLine(site, "HMC", "the sampler moves it along the gradient")
         elif site in held:
             lines[site] = PlanLine(site, "frozen", "it is held at its mode")
         elif kind.dtype.kind == "f":
@@ -206,8 +226,9 @@ def make_plan(
     learners += tuple(map(corrections.gradient_learner, sorted(new)))
     lines |= {name: PlanLine(name, "frozen", "no learner moves it") for name in parameters}
     lines |= {each.site: PlanLine(each.site, "learned", each.name) for each in learners}
-    right = replace(sampler, blocks=(*_only(blocks, updates), *extra), learners=learners, held=held)
-    return Plan(model, right, tuple(sorted(lines.values())))
+    kept = tuple(block if move else replace(block, every=1) for block in _only(blocks, updates))
+    right = replace(sampler, blocks=(*kept, *extra), learners=learners, held=held)
+    return Plan(model, replace(right, hamiltonian=move), tuple(sorted(lines.values())))
 
 
 def unserved_sites(scheme: Scheme, gibbs: set[str], scope: Scope) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -207,6 +207,24 @@ class SampledPosterior(Posterior):
 
     def _stored(self) -> Arrays:
         return self.traces
+
+    def first_chain(self) -> "SampledPosterior":
+        """For chains in different modes, whose average would belong to none."""
+        counts = {"sweep": self.last.sweep, "warmup": self.last.warmup}
+        own = (
+            self.chain_means,
+            self.chain_variances,
+            self.traces,
+            self.last._replace(sweep=None, warmup=None),
+        )  # type: ignore[arg-type]
+        means, variances, traces, last = jax.tree.map(lambda each: each[:1], own)
+        return replace(
+            self,
+            chain_means=means,
+            chain_variances=variances,
+            traces=traces,
+            last=last._replace(**counts),
+        )
 
 
 @program(0, 1, 2, 3)

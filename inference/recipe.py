@@ -36,6 +36,13 @@ class Recipe:
     #: Chains and SVI start from the scheme's result after this many iterations.
     start_iterations: int = 0
     warmup_share: float = 0.5
+    #: `apart(key, values, the first argument)` moves a chain's start well away from the others'.
+    apart: Callable[[Array, Values, Any], Values] | None = None
+    #: If its chains can converge: the sweeps after which four or more are first judged. Unless the
+    #: user gives the iterations, they then run on until they pass.
+    thorough: int = 0
+    #: Whether its posterior has several modes. Each chain then gets a `start` of its own.
+    several_modes: bool = False
     #: The method that the scheme's steps carry out: "vb", or "map" if they find a mode.
     closed_form: str = "vb"
     #: The sites of the likelihood, the data first, each with the axes that count its frames.
@@ -88,6 +95,15 @@ def _solve(recipe: Recipe, iterations: int, args: tuple[Any, ...], start: Values
         for site, factor in factors.items()
     }
     return centres, tuple(curves), arguments, read(recipe.sampler, recipe.model, args, centres)
+
+
+def shifted(reach: float, key: Array, values: Values, data: Any) -> Values:
+    """For `apart`: each whole site moves by up to `reach` in logs, which a site log_… is in."""
+    shifts = jax.random.uniform(key, (len(values),), minval=-reach, maxval=reach)
+    return {
+        site: value + shift if site.startswith("log_") else value * jnp.exp(shift)
+        for (site, value), shift in zip(sorted(values.items()), shifts, strict=True)
+    }
 
 
 def _resized(value: Array, shape: tuple[int, ...], key: Array) -> Array:

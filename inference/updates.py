@@ -72,6 +72,8 @@ class Block:
 
     updates: tuple[Update, ...]
     auxiliaries: Callable[[Scope], Laws] = _no_auxiliaries
+    #: Beside a `Hamiltonian` move, it runs only once in this many sweeps after the warm-up.
+    every: int = 1
 
     def log_ratio(self, new: Scope, old: Scope, auxiliary: Values) -> Array:
         """log p(new, auxiliary) - log p(old, auxiliary)."""
@@ -97,6 +99,23 @@ class Learner:
     every: int = 5
 
 
+@dataclass(frozen=True)
+class Hamiltonian:
+    """Moves these continuous sites together along the log density's gradient: see `hmc.py`.
+
+    `mass(site, scope)` is about the curvature along the site's unconstrained entries: an array, or
+    a `ChainNormal` with that precision. Without it the engine measures the curvature. A trajectory
+    lasts about `duration`, in which the mass's own Gaussian would turn by as many radians.
+    """
+
+    sites: tuple[str, ...]
+    mass: Callable[[str, Scope], Any] | None = None
+    duration: float = 6.0
+    #: The gradient along the unconstrained entries, if it can be had faster than by JAX. A wrong
+    #: one would only be rejected more often.
+    slope: Callable[[Scope], Values] | None = None
+
+
 def _nothing(scope: Scope) -> Values:
     return {}
 
@@ -114,3 +133,5 @@ class Sampler:
     traced: Callable[[Scope], Values] = _nothing
     averaged: Callable[[Scope], Values] = _nothing
     held: tuple[str, ...] = ()
+    #: It follows the blocks.
+    hamiltonian: Hamiltonian | None = None

@@ -103,6 +103,12 @@ def open_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     return _unfused(_open_uniform, key, jnp.zeros(shape))
 
 
+def normals(key: Array, like: dict[str, Array]) -> dict[str, Array]:
+    """Standard normal arrays of these shapes, from one generator."""
+    flat, unflatten = ravel_pytree(like)
+    return unflatten(_unfused(lambda key, x: jax.random.normal(key, x.shape, x.dtype), key, flat))
+
+
 def normal_excess(first: Array, second: Array, cut: Array) -> Array:
     """How far a standard normal lies above `cut`, given that it does, from two uniforms.
 
@@ -146,6 +152,10 @@ def _sample(key: Array, law: dist.Distribution) -> Array:
 def draw(key: Array, laws: Mapping[_Name, dist.Distribution]) -> dict[_Name, Array]:
     """Independent exact draws. The Gamma families share one sampler, which compiles once."""
     keys = jax.random.split(key, len(laws) + 1)
+    # A mask changes no draw, and would hide the family.
+    laws = {
+        n: q.base_dist if isinstance(q, dist.MaskedDistribution) else q for n, q in laws.items()
+    }
     shapes = {name: _shapes(law) for name, law in laws.items() if isinstance(law, _GAMMA_FAMILIES)}
     flat, unflatten = ravel_pytree(shapes)
     log_units = unflatten(log_gamma(keys[-1], flat)) if shapes else {}

@@ -14,12 +14,14 @@ The distributions here have the links summed out, which gives eq. 3 for each lin
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -51,6 +53,62 @@ def pair_potential(a1: Array, a2: Array, v1: Array, v2: Array) -> Array:
     constant = a1 * jnp.log(a1) + a2 * jnp.log(a2) - log_beta
     ratio = v2 / v1
     return constant + a1 * jnp.log(ratio) - (a1 + a2) * jnp.log(a1 * ratio + a2)
+
+
+def link_pulls(axes: tuple[int, ...], couplings: Array, v: Array) -> Array:
+    """Σ a E[z | v]/v over each cell's links, with E[z | v] = (a1 + a2) v1 v2/(a1 v2 + a2 v1).
+
+    This is the hot loop of VB and of HMC. As a stencil it runs twice as fast as it does through
+    arrays of links, and several times faster than differentiating eq. 3.
+    """
+    padded = jnp.pad(v, [(0, 0)] * (v.ndim - 2) + [(1, 1)] * 2)  # a neighbour of 0 gives no link
+    before = padded[..., :-2, 1:-1], padded[..., 1:-1, :-2]
+    after = padded[..., 2:, 1:-1], padded[..., 1:-1, 2:]
+    pulls = jnp.zeros(())
+    for axis, (a1, a2) in zip(axes, couplings, strict=True):
+        pulls += (a1 + a2) * a1 * after[axis] / (a1 * after[axis] + a2 * v)
+        pulls += (a1 + a2) * a2 * before[axis] / (a1 * v + a2 * before[axis])
+    return pulls
+
+
+def link_shapes(axes: tuple[int, ...], couplings: Array, shape: tuple[int, ...]) -> Array:
+    """Σ a over each cell's links. Border cells have fewer."""
+    shapes = jnp.zeros(())
+    for axis, (a1, a2) in zip(axes, couplings, strict=True):
+        ones = jnp.ones((shape[axis] - 1, 1) if axis == TIME else (1, shape[axis] - 1))
+        shapes += onto_cells(a1 * ones, a2 * ones, axis)
+    return shapes
+
+
+def _cell_terms(axes: tuple[int, ...], v: Array, couplings: Array, shape: Any, rate: Any) -> Array:
+    cells = -(shape + 1) * jnp.log(v) - rate / v
+    for axis, (a1, a2) in zip(axes, couplings, strict=True):
+        widths = [(0, int(each == axis + v.ndim - 2)) for each in range(v.ndim)]
+        cells += jnp.pad(pair_potential(a1, a2, *neighbours(v, axis)), widths)
+    return cells
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_density(axes: tuple[int, ...], v: Array, *prior: Any) -> Array:
+    return _cell_terms(axes, v, *prior).sum((-2, -1))
+
+
+@partial(_log_density.defjvp, symbolic_zeros=True)
+def _log_density_jvp(axes: tuple[int, ...], at: Any, moves: Any) -> tuple[Array, Array]:
+    """∂/∂v = (rate/v - shape - 1 + Σ a (E[z | v]/v - 1))/v. The prior's own are left to JAX."""
+    (v, couplings, shape, rate), found = at, _log_density(axes, *at)
+    change = jnp.zeros_like(found)
+    if not isinstance(moves[0], SymbolicZero):
+        v = lax.optimization_barrier(v)  # or else each neighbour's exp is computed anew
+        pulls = link_pulls(axes, couplings, v) - link_shapes(axes, couplings, v.shape[-2:])
+        change += ((rate / v - shape - 1 + pulls) / v * moves[0]).sum((-2, -1))
+    for place in (n for n in (1, 2, 3) if not isinstance(moves[n], SymbolicZero)):
+
+        def along(own: Array, place: int = place) -> Array:
+            return _cell_terms(axes, *at[:place], own, *at[place + 1 :]).sum((-2, -1))
+
+        change += jax.jvp(along, (at[place],), (moves[place],))[1]
+    return found, change
 
 
 def _is_zero(anchor: Any) -> bool:
@@ -92,11 +150,11 @@ class GammaField(dist.Distribution):
             yield axis, self.couplings[row, 0], self.couplings[row, 1]
 
     def log_prob(self, value: Array) -> Array:
-        cells = -(self.anchor_shape + 1) * jnp.log(value) - self.anchor_rate / value
-        total = cells.sum((-2, -1))
-        for axis, a1, a2 in self.edges():
-            total += pair_potential(a1, a2, *neighbours(value, axis)).sum((-2, -1))
-        return total
+        return _log_density(self.axes, value, self.couplings, self.anchor_shape, self.anchor_rate)
+
+    def cell_terms(self, value: Array) -> Array:
+        """`log_prob` before its sum. Each link is counted with the cell before it."""
+        return _cell_terms(self.axes, value, self.couplings, self.anchor_shape, self.anchor_rate)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """By Gibbs sweeps from the anchors, so it is approximate, and takes seconds."""

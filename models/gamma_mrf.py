@@ -1,4 +1,4 @@
-"""Gamma fields of variances: the paper's models, and our default.
+"""Gamma fields of variances: the paper's models, proper variants of them, and our default.
 
 O. Dikmen and A. T. Cemgil, "Gamma Markov random fields for audio source modeling", sections II and
 V. The numbers are this file's own. In each cell of a (frames, bins) transform,
@@ -27,6 +27,9 @@ from audiobayes.models.sources import Spectrogram, gamma_field, keep, observe, s
 
 #: The least share that the anchored models keep. It hides the warble of what noise is left.
 FLOOR = 0.13
+#: In the proper variants of the paper's models: the source's couplings, which are about those that
+#: it learns on speech; the anchors' shape; and where they rest, as a share of the data's floor.
+PROPER_COUPLING, PROPER_PULL, PROPER_REST = 1.0, 0.1, 0.02
 
 
 def gamma_chain(couplings: Array, length: int) -> None:
@@ -75,6 +78,40 @@ def tonal_percussive(data: Spectrogram) -> None:
     v = _source_field(data)
     couplings = numpyro.param("r_couplings", jnp.full((1, 2), 10.0))
     r = gamma_field("r", data, couplings, pull=0.0, axes=(FREQUENCY,))
+    total = observe(data, v + r)
+    keep(v / total)
+
+
+def _proper_source(data: Spectrogram) -> Array:
+    """The likelihood stays positive as v goes to 0, so only an anchor makes the posterior proper.
+
+    Learned couplings would keep the target moving, so they are fixed too.
+    """
+    couplings = jnp.full((2, 2), PROPER_COUPLING)
+    return gamma_field("v", data, couplings, PROPER_PULL, PROPER_REST * data.floor)
+
+
+def white_noise_proper(data: Spectrogram) -> None:
+    """`white_noise` with a proper posterior."""
+    v = _proper_source(data)
+    r = numpyro.sample("r", dist.InverseGamma(1.0, jnp.min(data.floor)))
+    total = observe(data, v + r)
+    keep(v / total)
+
+
+def chain_noise_proper(data: Spectrogram) -> None:
+    """`chain_noise` with a proper posterior."""
+    v = _proper_source(data)
+    r = gamma_field("r", data, jnp.full((1, 2), 50.0), PROPER_PULL, data.floor, (TIME,))
+    total = observe(data, v + r)
+    keep(v / total)
+
+
+def tonal_percussive_proper(data: Spectrogram) -> None:
+    """`tonal_percussive` with a proper posterior."""
+    v = _proper_source(data)
+    rest = PROPER_REST * data.floor
+    r = gamma_field("r", data, jnp.full((1, 2), 10.0), PROPER_PULL, rest, (FREQUENCY,))
     total = observe(data, v + r)
     keep(v / total)
 

@@ -27,6 +27,9 @@ COUPLINGS = ((0.3, 0.3), (0.5, 0.5))
 NOISE_WEIGHT = 2.0
 #: The share of the noise that stays. A steady rest of it sounds better than bursts.
 SPEECH_FLOOR = 0.03
+#: The network cannot hear speech that lies far under the noise, so this share of r counts as speech
+#: in the spread. It was set by the intervals' coverage on a third of the VoiceBank cases.
+UNHEARD = 0.015
 
 
 class Anchors(NamedTuple):
@@ -44,7 +47,7 @@ def speech_in_noise(data: Spectrogram, anchors: Anchors) -> None:
     r = gamma_field("r", data, jnp.array(COUPLINGS), pull, anchors.noise)
     total = observe(data, v + r)
     gain = v / (v + NOISE_WEIGHT * r)
-    keep(gain + SPEECH_FLOOR * (1 - gain), v / total)
+    keep(gain + SPEECH_FLOOR * (1 - gain), (v + UNHEARD * r) / total)
 
 
 def speech_or_music(data: Spectrogram, prior: Anchors | Beliefs) -> None:

@@ -64,11 +64,22 @@ def _found(run: Run, summary: dict[str, Any]) -> list[str]:
     )
 
 
+def _sampling(summary: dict[str, Any]) -> list[str]:
+    found, chains = summary["diagnostics"], summary["settings"]["chains"]
+    if chains == 1 or "sweeps" not in found:
+        return []
+    return [
+        f"Ran {chains} chains of up to {found['sweeps']} sweeps, with a warm-up of "
+        f"{found['warmup']} and a thinning of {found['thinning']}."
+    ]
+
+
 def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
     plan = [f"  {line}" for line in plan_of(run.fits)] if run.options.custom else []
     return [
         *(plan and ["Plan:", *plan]),
         *_found(run, summary),
+        *_sampling(summary),
         summary["diagnostics"]["verdict"],
         *(f"Warning: {warning}" for warning in summary["warnings"]),
     ]

@@ -1,7 +1,7 @@
 """Cut a recording into overlapping chunks and join the results, so that memory stays flat."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,11 @@ class Chunking:
     def padded(self, frames: int) -> int:
         """Beyond the largest size, as for a whole recording, a multiple of the smallest."""
         return min((s for s in self.sizes if s >= frames), default=frames + -frames % self.sizes[0])
+
+    def for_method(self, method: str) -> "Chunking":
+        """A sampler runs for so long that less padding is worth compiling more sizes."""
+        between = (3 * size // 2 for size in self.sizes[:2] if method == "gibbs")
+        return replace(self, sizes=tuple(sorted({*self.sizes, *between})))
 
     def _steps(self, samples: int) -> list[int]:
         """In hops, between the starts of chunks of nearly equal length."""

@@ -102,6 +102,12 @@ class Geometry:
         turn, radius = np.arange(count) * np.pi * (3 - 5**0.5), np.sqrt(1 - height**2)
         return np.stack([radius * np.cos(turn), radius * np.sin(turn), height], axis=1) @ self.axes
 
+    def lifted(self, parts: np.ndarray) -> np.ndarray:
+        """The unit vectors, on the reported side, nearest to these parts along the array's axes."""
+        if self.dimensions < 3:
+            parts = np.c_[parts, np.sqrt(np.maximum(1 - (parts**2).sum(1), 0))]
+        return parts / np.linalg.norm(parts, axis=1, keepdims=True) @ self.axes
+
     def delays(self, units: np.ndarray) -> np.ndarray:
         """(directions, microphones) in seconds. A microphone nearer to the source leads."""
         return -units @ self.positions.T / SPEED_OF_SOUND

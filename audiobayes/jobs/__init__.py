@@ -39,7 +39,7 @@ COMMANDS = {
             "--max-reduction": _MAX_REDUCTION,
         },
         "vb|gibbs",
-        "default|untrained|paper",
+        "default|untrained|paper|proper",
     ),
     "hpss": Command(
         "split music into its harmonic and percussive parts",

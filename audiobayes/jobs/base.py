@@ -69,6 +69,10 @@ class Preset(ABC):
     def rng(self, chunk: Chunk) -> np.random.Generator:
         return np.random.default_rng([self.options.settings.seed, chunk.index])
 
+    def heard(self, posterior: Posterior) -> Posterior:
+        """The part of a fit that makes the outputs and their draws."""
+        return posterior
+
     @abstractmethod
     def analyse(self, carry: Any, chunk: Chunk) -> Analysis: ...
 
@@ -150,10 +154,11 @@ class Job:
         """Check the keywords of the job's function, and fill in their defaults."""
         require_choice("preset", preset, tuple(self.presets))
         usual = recipes.find(self.presets[preset].model)
+        methods, thorough = (usual.methods, usual.thorough) if usual else (PLAIN_METHODS, 0)
         shared = {
             each.name: given.pop(each.name) for each in fields(Settings) if each.name in given
         }
-        settings = Settings.checked(usual.methods if usual else PLAIN_METHODS, **shared)
+        settings = Settings.checked(methods, **shared, thorough=thorough)
         given |= checked_outputs(
             **{k: given[k] for k in ("draws", "keep", "postprocess") if k in given}
         )

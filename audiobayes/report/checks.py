@@ -30,7 +30,8 @@ def progress_panels(fits: Sequence[FitInfo]) -> list[Lines]:
     for name in fits[0].traces if fits else ():
         runs = [each.traces[name].reshape(*each.traces[name].shape[:2], -1) for each in fits]
         chunk = max((diagnostics.badness(run), index) for index, run in enumerate(runs))[1]
-        trace = runs[chunk][:_MOST_CHAINS, :, 0]
+        entries = np.moveaxis(runs[chunk], 2, 0)
+        trace = max(entries, key=diagnostics.badness)[:_MOST_CHAINS]
         series = {f"chain {number}": chain for number, chain in enumerate(trace, 1)}
         caption = (
             f"Chunk {chunk + 1}, where it has mixed worst. Good chains overlap and do not drift."
@@ -70,9 +71,11 @@ def next_steps(summary: dict[str, Any]) -> list[str]:
     if "objective" in found:
         if not found["converged"]:
             steps.append(f"Run with {more}, and hear whether the result changes.")
-        steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 2.")
+        steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 4.")
     elif settings["chains"] == 1:
         steps.append("Run with --chains 2 or more, to see whether other chains agree.")
+    elif "splits" in summary["findings"]:
+        steps.append("Run with more --chains, to average over more of the splits that fit.")
     elif not found["converged"]:
         steps.append(
             f"Run with {more}"

@@ -1,7 +1,7 @@
-"""Effective samples per second of each Gibbs kernel, beside NumPyro's NUTS on the same model.
+"""Effective samples per second of each of our kernels, beside NumPyro's NUTS on the same model.
 
-The data are excerpts of about 2000 cells, since NUTS hardly moves on a whole chunk. Both start
-where a Gibbs run has ended, and get the same time. Compiling and NUTS's warm-up are not counted.
+The Gamma field is raced on 3 s of noisy speech, and the rest on excerpts of about 2000 cells. All
+start where a run of ours has ended, and get the same time. Compiling and NUTS's warm-up are not counted.
 """
 
 import argparse
@@ -13,39 +13,42 @@ from itertools import starmap
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.infer import NUTS, init_to_value
 
-from audiobayes import fit
+from audiobayes import fit, prepare, samples
 from audiobayes.dsp.geometry import Geometry
 from audiobayes.dsp.transforms import STFT, HannSTFT
 from audiobayes.experiments.measuring import print_table, warm_seconds
 from audiobayes.experiments.scenes import cases
 from audiobayes.experiments.scenes.arrays import made_scenes
 from audiobayes.inference import variates
+from audiobayes.inference.conditionals.chain_normal import ChainNormal
 from audiobayes.inference.diagnostics import diagnose_chains
 from audiobayes.inference.kernel import BlockKernel
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.jobs.denoise.front_end import Grid, spectra_of
-from audiobayes.jobs.denoise.tuning import CAREFUL
-from audiobayes.jobs.denoise.untrained import anchored
+from audiobayes.inference.updates import Hamiltonian
 from audiobayes.jobs.enhance.default import whitened
 from audiobayes.jobs.enhance.front_end import Spectra
 from audiobayes.jobs.hpss.paper import segmented
 from audiobayes.jobs.pitch.paper import scaled_frames
 from audiobayes.jobs.separate.paper import covariances
-from audiobayes.models import gamma_mrf, group_sparse_nmf, harmonic_sbl, robust_nmf, spatial_nmf
+from audiobayes.models import group_sparse_nmf, harmonic_sbl, robust_nmf, spatial_nmf
 from audiobayes.samples import RATE
 
-_WARMUP, _GIBBS_BATCH, _NUTS_BATCH = 300, 200, 4
+_WARMUP, _GIBBS_BATCH, _NUTS_BATCH = 300, 50, 4
+#: Above so many unknowns NUTS could never learn its mass, so it gets the diagonal of ours.
+_LARGE, _LARGE_WARMUP = 10_000, 20
 
 
 def _gamma_field() -> tuple[Any, ...]:
     """A model and its data, like the next four. The paper's own posterior is improper."""
-    mix = cases.made_denoising_cases()[0].mix[None, RATE : RATE + 62 * 32]
-    spectra: Any = spectra_of(mix, Grid(STFT(32), RATE, np.ones(33, int)), dehum=False)
-    return gamma_mrf.anchored_varying, *anchored(spectra, 64, "varying", CAREFUL, None).data
+    voice = samples.load("speech")[: 3 * RATE]
+    mix = voice + samples.at_snr(np.random.default_rng(0).normal(size=len(voice)), voice, 0)
+    clip = prepare("denoise", mix, RATE, source="music", method="gibbs")
+    return clip.model, *clip.data
 
 
 def _group_sparse() -> tuple[Any, ...]:
@@ -104,23 +107,50 @@ def _rates(batches: Iterator[Values], dropped: int, seconds: float) -> np.ndarra
         kept.append(next(batches))
     spent = time.perf_counter() - started
     traces = {name: np.concatenate([each[name] for each in kept])[None] for name in kept[0]}
-    sizes = [q["ess"] for q in diagnose_chains(traces)["quantities"].values() if "ess" in q]
+    each = {
+        f"{name} {n}": x
+        for name, trace in traces.items()
+        for n, x in enumerate(trace.reshape(*trace.shape[:2], -1).transpose(2, 0, 1))
+    }
+    sizes = [q["ess"] for q in diagnose_chains(each)["quantities"].values() if "ess" in q]
     return np.array([next(iter(traces.values())).shape[1], min(sizes), np.median(sizes)]) / spent
 
 
-def _race(setup: tuple[Any, ...], seconds: float) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of unknowns, and the rates of our kernel and of NUTS."""
-    ended = fit(*setup, method="gibbs", chains=1, iterations=2000)
-    args, values = jax.device_put((ended.data, ended.state))
-    plan = ended.plan
-    moving = {site: values[site] for site in plan.moving}
-    ours = BlockKernel(replace(plan, sampler=replace(plan.sampler, averaged=lambda scope: {})))
-    model = handlers.condition(plan.model, {site: values[site] for site in plan.sampler.held})
-    nuts = NUTS(model, init_strategy=init_to_value(values=moving))
+def _diagonal(move: Hamiltonian, scope: Scope) -> jax.Array:
+    """The inverse of the move's mass, without its links, in NumPyro's order."""
 
-    def sweep(state: Any) -> tuple[Any, Values]:
-        state = ours.sample(state, args, {})
-        return state, state.traced
+    def inverse(site: str) -> jax.Array:
+        if isinstance(mass := move.mass and move.mass(site, scope), ChainNormal):
+            links = jnp.pad(mass.weights, [(0, 0)] * (mass.weights.ndim - 1) + [(1, 1)])
+            mass = mass.curvature + links[..., 1:] + links[..., :-1]
+        return jnp.ones_like(scope[site]) / mass
+
+    return jnp.concatenate([inverse(site).ravel() for site in sorted(move.sites)])
+
+
+def _race(setup: tuple[Any, ...], seconds: float) -> Iterator[tuple[str, int, np.ndarray]]:
+    """Each kernel's name, the number of unknowns, and its rates."""
+    ended = fit(*setup, method="gibbs", chains=1, iterations=_WARMUP)
+    args, values = jax.device_put((ended.data, ended.state))
+    plan, sampler = ended.plan, replace(ended.plan.sampler, averaged=lambda scope: {})
+    moving, move = {site: values[site] for site in plan.moving}, sampler.hamiltonian
+    unknowns, mass, warmup = sum(each.size for each in moving.values()), {}, _WARMUP
+    blocks = tuple(replace(block, every=1) for block in sampler.blocks)
+    samplers = {"Gibbs": replace(sampler, blocks=blocks, hamiltonian=None)}
+    for name, each in (samplers | ({"Gibbs and HMC": sampler} if move else {})).items():
+        ours = BlockKernel(replace(plan, sampler=each))
+
+        def sweep(state: Any, ours: BlockKernel = ours) -> tuple[Any, Values]:
+            state = ours.sample(state, args, {})
+            return state, state.traced
+
+        first = ours.init(variates.fast_key(0), _GIBBS_BATCH, values, args, {})
+        yield name, unknowns, _rates(_batches(sweep, first, _GIBBS_BATCH), 1, seconds)
+    if move and unknowns > _LARGE:
+        inverse, warmup = _diagonal(move, Scope.of(plan.model, args, values)), _LARGE_WARMUP
+        mass = {"inverse_mass_matrix": inverse, "adapt_mass_matrix": False, "step_size": 0.1}
+    model = handlers.condition(plan.model, {site: values[site] for site in plan.sampler.held})
+    nuts = NUTS(model, init_strategy=init_to_value(values=moving), **mass)
 
     def trajectory(state: Any) -> tuple[Any, Values]:
         state = nuts.sample(state, args, {})
@@ -128,10 +158,8 @@ def _race(setup: tuple[Any, ...], seconds: float) -> tuple[int, np.ndarray, np.n
         at = Scope.of(plan.model, args, values | {site: drawn[site] for site in moving})
         return state, plan.sampler.traced(at)
 
-    swept = _batches(sweep, ours.init(variates.fast_key(0), 0, values, args, {}), _GIBBS_BATCH)
-    flown = _batches(trajectory, nuts.init(jax.random.key(0), _WARMUP, None, args, {}), _NUTS_BATCH)
-    unknowns = sum(each.size for each in moving.values())
-    return unknowns, _rates(swept, 1, seconds), _rates(flown, _WARMUP // _NUTS_BATCH, seconds)
+    flown = _batches(trajectory, nuts.init(jax.random.key(0), warmup, None, args, {}), _NUTS_BATCH)
+    yield "NUTS", unknowns, _rates(flown, warmup // _NUTS_BATCH, seconds)
 
 
 def _variate_row(name: str, draw: Callable[..., jax.Array]) -> list[str]:
@@ -147,13 +175,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--models", nargs="+", choices=_MODELS, default=list(_MODELS))
     options = parser.parse_args(arguments)
 
-    def row(name: str) -> list[str]:
-        unknowns, ours, nuts = _race(_MODELS[name](), options.seconds)
-        return [name, str(unknowns), *(f"{rate:.2f}" for rate in (*ours, *nuts))]
-
-    kinds = "draws", "least ESS", "median ESS"
-    header = ["", "unknowns", *(f"{who} {kind}" for who in ("Gibbs", "NUTS") for kind in kinds)]
-    print_table("Per second", header, map(row, options.models))
+    rows = (
+        [name, kernel, str(unknowns), *(f"{rate:.2f}" for rate in rates)]
+        for name in options.models
+        for kernel, unknowns, rates in _race(_MODELS[name](), options.seconds)
+    )
+    print_table("Per second", ["", "kernel", "unknowns", "draws", "least ESS", "median ESS"], rows)
     draws = {"ours": variates.log_gamma, "jax.random.loggamma": jax.jit(jax.random.loggamma)}
     print_table("An exact Gamma draw", ["", "CPU ns"], starmap(_variate_row, draws.items()))
 

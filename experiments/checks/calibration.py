@@ -20,8 +20,8 @@ from audiobayes.inference.scope import Scope
 _RANKS = 10
 #: Each sampler, and how many sweeps lie between two draws that are kept.
 SAMPLERS: dict[str, tuple[Callable[[], Small], int]] = {
-    "Gamma field": (small_models.gamma_field, 60),
-    "robust NMF": (small_models.robust, 15),
+    "Gamma field": (small_models.gamma_field, 10),
+    "robust NMF": (small_models.robust, 8),
     "group sparse NMF": (small_models.group_sparse, 40),
     "ringing drums": (small_models.drums, 5),
     "spatial NMF": (small_models.spatial, 30),

@@ -1,11 +1,10 @@
-"""How often the 90% intervals of `denoise` hold the true coefficient."""
+"""How often the 90% intervals from the draws of `denoise` hold the clean recording."""
 
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
 from audiobayes import denoise
 from audiobayes.experiments.measuring import print_table
@@ -13,29 +12,26 @@ from audiobayes.experiments.scenes.cases import Case, made_denoising_cases, read
 from audiobayes.jobs.denoise.front_end import Grid
 
 
-def coverage(case: Case, method: str) -> list[float]:
-    """Of all real and imaginary parts, of the loudest 1% of them, and of the quieter half.
+def coverage(case: Case, method: str, draws: int = 40) -> list[float]:
+    """Of all real and imaginary parts of the audio's STFT, and of the loudest 1% in the output.
 
-    An interval is the cleaned coefficient ± 1.645 sd, with half of `variance` for each part.
+    An interval runs between the draws' 5% and 95% points, which lie at the ranks p (draws + 1).
     """
-    result = denoise(case.mix, case.rate, method=method, quiet=True)
-    truth, found = Grid.default(case.rate).transform.forward(np.array([case.truth, result.clean]))
-    reach, gap = stats.norm.ppf(0.95) * np.sqrt(result.variance / 2), found - truth
-    inside = np.mean([np.abs(gap.real) <= reach, np.abs(gap.imag) <= reach], axis=0)
-    middle, top = np.quantile(np.abs(found), (0.5, 0.99))
-    return [
-        inside.mean(),
-        inside[np.abs(found) >= top].mean(),
-        inside[np.abs(found) <= middle].mean(),
-    ]
+    result = denoise(case.mix, case.rate, method=method, draws=draws, quiet=True)
+    forward = Grid.default(case.rate).transform.forward
+    truth, drawn = (forward(x).view(np.float32) for x in (case.truth, result.draws["clean"]))
+    low, high = np.quantile(drawn, (0.05, 0.95), axis=0, method="weibull")
+    inside, levels = (low <= truth) & (truth <= high), np.abs(forward(result.clean)).repeat(2, -1)
+    return [inside.mean(), inside[levels >= np.quantile(levels, 0.99)].mean()]
 
 
 def _rows(cases: list[Case], methods: list[str]) -> Iterator[list[str]]:
+    table = []
     for case in cases:
-        yield [
-            case.name,
-            *(f"{share:.0%}" for method in methods for share in coverage(case, method)),
-        ]
+        table.append([share for method in methods for share in coverage(case, method)])
+        yield [case.name, *(f"{share:.0%}" for share in table[-1])]
+    for name, reduce in ("mean", np.mean), ("least", np.min):
+        yield [name, *(f"{share:.1%}" for share in reduce(table, axis=0))]
 
 
 def main() -> None:
@@ -44,9 +40,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["vb", "gibbs"])
     options = parser.parse_args()
     cases = read_cases(options.data, "clean") if options.data else made_denoising_cases()
-    header = [
-        f"{method}: {cells}" for method in options.methods for cells in ("all", "loud", "quiet")
-    ]
+    header = [f"{method}: {cells}" for method in options.methods for cells in ("all", "loud")]
     print_table("Coverage of 90% intervals", ["", *header], _rows(cases, options.methods))
 
 

@@ -22,9 +22,9 @@ class Sizes:
     trials: int = 10
     chain: int = 1000
     field: int = 50
-    #: Of contrastive divergence and of a field's simulation. Latent learners take more.
+    #: Of contrastive divergence and of a field's simulation. Latent learners take a tenth.
     steps: int = 1500
-    #: Monte Carlo EM's draws in a step.
+    #: The draws in a step of either latent learner. A field is larger, and gets a tenth.
     draws: int = 500
 
 
@@ -60,7 +60,8 @@ def _estimates(
         yield [estimator(guess, v, seen) for estimator in estimators]
     s = np.sqrt(v) * rng.normal(size=v.shape)
     mcem = learn.latent_mcem(key, guess, s, sizes.steps // 10, sizes.draws) if chain else nothing
-    yield [mcem, nothing, nothing, learn.latent_cd(key, guess, s, 3 * sizes.steps)]
+    draws = sizes.draws if chain else -(-sizes.draws // 10)
+    yield [mcem, nothing, nothing, learn.latent_cd(key, guess, s, sizes.steps // 10, draws)]
 
 
 def trials(sizes: Sizes) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from scipy import ndimage, signal, special
+from scipy import signal, special
 
 from audiobayes import fit, samples
 from audiobayes.dsp.transforms import MDCT
@@ -42,7 +42,6 @@ class _Protocol:
 _QUICK = _Protocol(256, 64, 40, coupling_trials.Sizes(1, 400, 24, 200, 5))
 #: With hidden links an estimate can run off to infinity, so errors are medians and plots are cut.
 _MOST_SHOWN = 15
-_MEDIAN_FRAMES = 61
 
 
 def _chains(data: models.Spectrogram, site: str, axis: int) -> Array:
@@ -59,6 +58,13 @@ def chains_in_white_noise(data: models.Spectrogram) -> None:
 def crossed_chains(data: models.Spectrogram) -> None:
     """The baseline for two sources: horizontal chains, and vertical ones."""
     models.observe(data, _chains(data, "v", TIME) + _chains(data, "r", FREQUENCY))
+
+
+_TWO_SOURCES = {
+    "chains": crossed_chains,
+    "proper field": models.tonal_percussive_proper,
+    "field": models.tonal_percussive,
+}
 
 
 @cache
@@ -88,22 +94,24 @@ class _Bench:
         return sound[: (self.protocol.frames - 1) * self.protocol.bins]
 
     def source(
-        self, model: Model, mix: np.ndarray, transposed: bool = False, tracked: bool = False
+        self, model: Model, mix: np.ndarray, transposed: bool = False, flat: bool = False
     ) -> np.ndarray:
         """The posterior mean of the source with the variance v.
 
-        The noise starts flat, or `tracked` by a running median in each bin.
+        A chain of noise starts at each bin's running median, or `flat`.
         """
         grid = Grid(self.transform, samples.RATE, np.ones(self.protocol.bins, int))
         if not (spectra := spectra_of(mix[None], grid, dehum=False)):
             raise SystemExit("A clip starts with too much silence. Trim it.")
         data, start = spectra.padded(self.protocol.frames), None
-        if tracked:
-            r = ndimage.median_filter(data.power, (_MEDIAN_FRAMES, 1)) / starts.MEDIAN_POWER
-            start = {"v": starts.above(data, r), "r": r}
+        data = replace(data, floor=starts.noise_floor(data, "stationary", data.parts / 2)[0])
+        if flat:
+            start = starts.white(np.random.default_rng(0), data)
         if transposed:
             data = models.Spectrogram(data.power.T, data.live_bins, data.live_frames, data.parts)
-        fitted = fit(_recipe(model), data, chains=2, iterations=self.protocol.sweeps, start=start)
+        # A sweep with HMC costs several of the published ones, and does more.
+        sweeps = self.protocol.sweeps // (2 if _recipe(model).sampler.hamiltonian else 1)
+        fitted = fit(_recipe(model), data, method="gibbs", chains=2, iterations=sweeps, start=start)
         self.fits[model.__name__].append(fitted.info)
         gain = (fitted.mean["output"].T if transposed else fitted.mean["output"])[
             : len(spectra.power)
@@ -135,9 +143,8 @@ def _white(bench: _Bench, clips: dict[str, np.ndarray]) -> Iterator[Row]:
     for name, clean in clips.items():
         mix = clean + samples.at_snr(np.random.default_rng(0).normal(size=len(clean)), clean, 5)
         chains = [bench.source(chains_in_white_noise, mix, turned) for turned in (False, True)]
-        ratios = [
-            samples.snr_db(clean, x) for x in (*chains, bench.source(models.white_noise, mix))
-        ]
+        fields = [bench.source(m, mix) for m in (models.white_noise, models.white_noise_proper)]
+        ratios = [samples.snr_db(clean, x) for x in (*chains, *fields)]
         yield name, [*ratios, *bench.roughness(models.white_noise)]
 
 
@@ -153,7 +160,8 @@ def _unsteady(bench: _Bench, voice: np.ndarray) -> Iterator[Row]:
     drill = motor + 4 * np.exp(-(time % 0.14) / 0.02) * rng.normal(size=len(time))
     for name, noise, snr in ("noise from chains", drifting, 1.4), ("drill", drill, 0):
         mix = voice + samples.at_snr(noise, voice, snr)
-        found = [bench.source(models.chain_noise, mix, tracked=each) for each in (False, True)]
+        found = [bench.source(models.chain_noise, mix, flat=each) for each in (True, False)]
+        found.append(bench.source(models.chain_noise_proper, mix))
         bench.pictures[name] = [mix, found[1], voice]
         yield name, [samples.snr_db(voice, each) for each in (mix, *found)]
 
@@ -161,7 +169,7 @@ def _unsteady(bench: _Bench, voice: np.ndarray) -> Iterator[Row]:
 def _two_sources(bench: _Bench, cases: list[Case]) -> Iterator[Row]:
     for case in cases:
         mix, tonal = bench.cut(case.mix, case.rate), bench.cut(case.truth, case.rate)
-        for name, model in ("chains", crossed_chains), ("field", models.tonal_percussive):
+        for name, model in _TWO_SOURCES.items():
             found = bench.source(model, mix)
             both = np.array([tonal, mix - tonal]), np.array([found, mix - found])
             sdr, sir, sar, _ = fast_bss_eval.bss_eval_sources(*both)
@@ -194,10 +202,17 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
         music = read_cases(data, "harmonic")
         clips = {case.name: bench.cut(case.truth, case.rate) for case in music}
     _estimators(results, protocol.sizes)
-    columns = "horizontal chains", "vertical chains", "field", "step in time", "step in frequency"
+    columns = (
+        "horizontal chains",
+        "vertical chains",
+        "field",
+        "proper field",
+        "step in time",
+        "step in frequency",
+    )
     title = "White noise at 5 dB: output SNR in dB, and the variance of the field's steps"
     results.table(title, columns, _white(bench, clips))
-    starts = "input", "from a flat start", "from each bin's running median"
+    starts = "input", "from a flat start", "from each bin's running median", "proper variant"
     results.table("Speech in unsteady noise: SNR, dB", starts, _unsteady(bench, voice))
     columns_of_two = [f"{a} {b}" for a in ("tonal", "percussive") for b in ("SDR", "SIR", "SAR")]
     results.table("Two sources, dB", columns_of_two, _two_sources(bench, music))

@@ -4,6 +4,7 @@ Each takes (segments, bins, frames) magnitudes, the starting shared and individu
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -74,7 +75,8 @@ def _recipe(model: Model, shared: int, own: int, fixed: tuple[tuple[str, Any], .
     """`fixed` has the shape of each site that is held at 1."""
     stock, ones = recipes.of(model), {site: np.ones(shape) for site, shape in fixed}
     sized = condition(partial(model, shared_bases=shared, own_bases=own), ones)
-    return stock.for_model(sized)
+    start = partial(stock.start, shared_bases=shared, own_bases=own)
+    return replace(stock.for_model(sized), start=start)
 
 
 def _sampled(

@@ -110,9 +110,17 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
     shortest = min(mixtures, key=lambda mixture: mixture.x.size)
     title = f"LSM on {cases[mixtures.index(shortest)].name}: SIR, dB"
     _draw_bars(results, "bases", results.table(title, columns, _bases(shortest, protocol)))
-    parts = shortest.split(_LSM, "detected", protocol.bases[0], replace(protocol.run, chains=2))
+    parts = shortest.split(_LSM, "detected", protocol.bases[0], replace(protocol.run, chains=4))
     _draw(results, shortest, parts)
-    results.convergence({"LSM, 2 chains": [parts.info] if parts.info else []})
+    pooled = [
+        (
+            "one chain",
+            shortest.ratios(shortest.split(_LSM, "detected", protocol.bases[0], protocol.run)[:2]),
+        )
+    ]
+    pooled.append(("four chains from separate starts", shortest.ratios(parts[:2])))
+    results.table("Pooling: SIR, dB", ("rhythmic", "harmonic"), pooled)
+    results.convergence({"LSM, 4 chains": [parts.info] if parts.info else []})
 
 
 def main(arguments: Sequence[str] | None = None) -> Results:

@@ -12,6 +12,7 @@ from audiobayes import Posterior, fit, samples
 from audiobayes.dsp.transforms import HannSTFT
 from audiobayes.experiments.benchmarks.peers import blind_sources
 from audiobayes.experiments.papers import reproduction
+from audiobayes.experiments.papers.hrle import subtracted
 from audiobayes.experiments.papers.reproduction import Results, Row, new_figure
 from audiobayes.experiments.papers.robust_pca import sparse_part
 from audiobayes.experiments.scenes import rooms
@@ -90,6 +91,11 @@ def _methods(mixture: _Mixture, fits: dict[str, Posterior]) -> Iterator[Row]:
     sparse = [sparse_part(each) for each in mixture.spectra.magnitude]
     yield "Med-RPCA", mixture.gains_of_magnitude(np.median(sparse, axis=0))
     yield "RPCA", mixture.gains_of_magnitude(sparse[0])
+    frame_seconds = mixture.protocol.hop / samples.RATE
+    yield (
+        "HRLE",
+        mixture.gains_of_magnitude(subtracted(mixture.spectra.magnitude[0], frame_seconds)),
+    )
     # As in the paper, blind separation is given the best of its outputs.
     window, sweeps = mixture.protocol.window, mixture.protocol.blind_iterations
     for name, method, bases in ("MNMF", "fastmnmf2", {"n_components": 4}), ("IVA", "auxiva", {}):
@@ -134,7 +140,7 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
         levels = [("dB", 10 * np.log10(power / power.max()))]
         numbers = [str(m + 1) for m in range(len(power))]
         results.table(f"{case.name}: the voice at each microphone", numbers, levels, 1)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     results.figure("gains", figure)
 
     mixture, count = _Mixture(cases[0], -10, protocol), len(cases[0].mix)

@@ -1,4 +1,4 @@
-"""The rooms of the two array papers, simulated by pyroomacoustics' image sources."""
+"""The rooms of the two array papers, and random ones, by pyroomacoustics' image sources."""
 
 import numpy as np
 import pyroomacoustics
@@ -8,17 +8,25 @@ from audiobayes import samples
 from audiobayes.dsp.geometry import to_units
 from audiobayes.experiments.scenes.arrays import ARRAYS, Scene
 from audiobayes.experiments.scenes.cases import Case, strummed
+from audiobayes.models.bases import triangles
 
 #: Reflections beyond this order add little but time.
 _MOST_REFLECTIONS = 40
+#: The hose takes a new pose this often, in which each stretch has turned by about so much.
+_POSE_SECONDS, _POSE_DEGREES = 1.0, 8.0
 
 
 def _heard(
-    size: tuple[float, ...], rt60: float, places: np.ndarray, mics: np.ndarray, sounds: np.ndarray
+    size: tuple[float, ...],
+    rt60: float,
+    places: np.ndarray,
+    mics: np.ndarray,
+    sounds: np.ndarray,
+    reflections: int = _MOST_REFLECTIONS,
 ) -> np.ndarray:
     """(sources, microphones, samples), for a place and a sound of each source."""
     absorption, order = pyroomacoustics.inverse_sabine(rt60, size)
-    walls, order = pyroomacoustics.Material(absorption), min(order, _MOST_REFLECTIONS)
+    walls, order = pyroomacoustics.Material(absorption), min(order, reflections)
     room = pyroomacoustics.ShoeBox(size, samples.RATE, materials=walls, max_order=order)
     room.add_microphone_array(mics.T)
     for place in places:
@@ -43,6 +51,25 @@ def tetrahedron(seconds: float) -> Scene:
     return Scene(name, samples.RATE, images.sum(0), images[:, 0], ARRAYS["solid"], directions)
 
 
+def random_room(seed: int, voices: np.ndarray, seconds: float = 4.0) -> Scene:
+    """Two or three stretches of `voices` around one of four arrays, with an RT60 up to 0.5 s."""
+    rng, length = np.random.default_rng(seed), round(seconds * samples.RATE)
+    kind, size = list(ARRAYS)[seed % len(ARRAYS)], rng.uniform((5, 5, 2.6), (8, 7, 3.5))
+    count, level = 2 + (kind == "solid"), kind in ("pair", "line")
+    # A line hears one half of the circle, and its ends hardly at all.
+    azimuths = rng.uniform(25, 85) + np.arange(count) * rng.uniform(35, 70)
+    azimuths += 0 if level else rng.uniform(0, 360)
+    directions = np.c_[azimuths % 360, (not level) * rng.uniform(0, 25, count)]
+    centre = np.array([*size[:2] / 2 + rng.uniform(-0.5, 0.5, 2), 1.2])
+    places = centre + rng.uniform(1, 1.8, (count, 1)) * to_units(directions)
+    sounds = np.array([voices[at : at + length] for at in rng.choice(len(voices) - length, count)])
+    mics = ARRAYS[kind] * rng.uniform(0.8, 1.6)
+    sounds = sounds / sounds.std(1, keepdims=True) / 30
+    images = _heard(tuple(size), rng.uniform(0.2, 0.5), places, centre + mics, sounds)
+    mix = images.sum(0) + 3e-4 * rng.normal(size=images.shape[1:])
+    return Scene(f"room {seed}, {kind}", samples.RATE, mix, images[:, 0], mics, directions)
+
+
 def _swelling(rng: np.random.Generator, length: int, spread: float) -> np.ndarray:
     """A factor whose log takes a new random value three times a second."""
     knots = rng.normal(0, spread, 3 * length // samples.RATE + 2)
@@ -58,19 +85,24 @@ def _motor(rng: np.random.Generator, length: int) -> np.ndarray:
 def hose(seconds: float, microphones: int = 8) -> Case:
     """Bando et al.: microphones 40 cm apart on a bent hose, with a vibrator between each two.
 
-    Each also hears its own friction, and a talker who pauses. RT60 is 0.75 s.
+    The hose writhes, so every path keeps changing. Each microphone also hears its own friction,
+    and a talker who pauses. RT60 is 0.75 s.
     """
     rng, length = np.random.default_rng(0), round(seconds * samples.RATE)
     headings = np.cumsum(rng.normal(0, 15, 2 * microphones - 1))
-    path = np.array([1.2, 2.4, 0.1]) + np.cumsum(
-        0.2 * to_units(np.c_[headings, 0 * headings]), axis=0
-    )
     speech = np.resize(samples.load("speech")[4000:], length)
     calls = speech * np.clip(
         8 * np.sin(2 * np.pi * np.arange(length) / samples.RATE / 2.7) + 2, 0, 1
     )
-    sounds = np.array([calls, *(_motor(rng, length) for _ in path[1::2])])
-    images = _heard((7, 6, 3), 0.75, np.array([[6, 3.3, 1.2], *path[1::2]]), path[::2], sounds)
+    sounds = np.array([calls, *(_motor(rng, length) for _ in range(microphones - 1))])
+    # The sound fades from each pose of the hose to the next.
+    poses, images = round(seconds / _POSE_SECONDS) + 1, np.zeros(())
+    for fade in triangles(np.arange(length), np.linspace(0, length - 1, poses)):
+        steps = 0.2 * to_units(np.c_[headings, 0 * headings])
+        path = np.array([1.2, 2.4, 0.1]) + np.cumsum(steps, axis=0)
+        places = np.array([[6, 3.3, 1.2], *path[1::2]])
+        images = images + np.sqrt(fade) * _heard((7, 6, 3), 0.75, places, path[::2], sounds, 20)
+        headings += rng.normal(0, _POSE_DEGREES, len(headings))
     motors = images[1:].sum(0)
     friction = signal.lfilter([1], [1, -0.7], rng.normal(size=motors.shape))
     friction *= [_swelling(rng, length, 0.5) for _ in motors]

@@ -31,7 +31,7 @@ class ChainNormal(dist.Distribution):
     def mean(self) -> Array:
         return self.loc
 
-    def _factorise(self) -> tuple[Array, Array]:
+    def factorised(self) -> tuple[Array, Array]:
         """Precision = L diag(pivots) Lᵀ, where L has ones and, below them, -`carry`.
 
         Eliminating the curvature and the weights apart needs no subtraction. A general
@@ -50,22 +50,22 @@ class ChainNormal(dist.Distribution):
 
     def solve(self, gradient: Array) -> Array:
         """Precision⁻¹ gradient."""
-        pivots, carry = self._factorise()
-        forward = _recur(gradient, jnp.roll(carry, 1, -1), reverse=False)
-        return _recur(forward / pivots, carry, reverse=True)
+        pivots, carry = self.factorised()
+        forward = recur(gradient, jnp.roll(carry, 1, -1), reverse=False)
+        return recur(forward / pivots, carry, reverse=True)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        pivots, carry = self._factorise()
+        pivots, carry = self.factorised()
         noise = jax.random.normal(key, self.shape(sample_shape), self.loc.dtype)
-        return self.loc + _recur(noise * lax.rsqrt(pivots), carry, reverse=True)
+        return self.loc + recur(noise * lax.rsqrt(pivots), carry, reverse=True)
 
     def log_prob(self, value: Array) -> Array:
         gap = value - self.loc
         energy = (self.curvature * gap**2).sum(-1) + (self.weights * jnp.diff(gap) ** 2).sum(-1)
-        return (jnp.log(self._factorise()[0] / (2 * jnp.pi)).sum(-1) - energy) / 2
+        return (jnp.log(self.factorised()[0] / (2 * jnp.pi)).sum(-1) - energy) / 2
 
 
-def _recur(source: Array, carry: Array, reverse: bool) -> Array:
+def recur(source: Array, carry: Array, reverse: bool) -> Array:
     """x_i = source_i + carry_i x_previous, along the last axis."""
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

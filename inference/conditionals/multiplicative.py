@@ -38,3 +38,8 @@ def _slope(pulls: Pulls, site: str, scope: Scope) -> Array:
 
 def step(site: str, pulls: Pulls) -> Step:
     return Step(site, partial(_factor, pulls, site), partial(_slope, pulls, site))
+
+
+def mass(pulls: Pulls, site: str, scope: Scope) -> Array:
+    """For HMC: a + θ down, the curvature along log θ of `_factor`'s bound."""
+    return _prior(site, scope)[0] + scope[site] * pulls(site, scope)[1]

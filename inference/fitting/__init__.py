@@ -46,8 +46,10 @@ def fit(
         chains, iterations: as for the job. Sweeps include the warm-up.
         seed: a whole number; or a pair, whose second tells apart many fits under one seed.
         keep: the sites whose draws are stored. A plain model keeps all unless some are named.
-        start: values for any of the latent sites.
-        until_converged: sample until R-hat < 1.05 and ESS > 100, or for 32 times as long.
+        start: values for any of the latent sites. Where a posterior has several modes, they are
+            the first chain's, and each other chain makes its own.
+        until_converged: sample until R-hat < 1.05 and ESS > 100, or for 32 times as long. Most
+            stock models do so unasked, given four chains and no iterations.
         device: "cpu", "gpu" or "tpu". The default is JAX's choice.
         keywords: the model's own, such as its sizes.
 
@@ -60,7 +62,8 @@ def fit(
     )
     seed, stream = seed if isinstance(seed, tuple) and len(seed) == 2 else (seed, 0)
     methods = {**recipe.methods, **{m: (1, 400) for m in PLAIN_METHODS if m not in recipe.methods}}
-    settings = Settings.checked(methods, method, chains, iterations, seed, until_converged, device)
+    asked = method, chains, iterations, seed, until_converged, device
+    settings = Settings.checked(methods, *asked, thorough=recipe.thorough)
     stream, names = (
         whole_number("seed", stream, 0, 2**31 - 1),
         [keep] if isinstance(keep, str) else keep,

@@ -8,114 +8,161 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from audiobayes.inference import diagnostics, kernel, nuts, variates, variational
-from audiobayes.inference.compiling.programs import cached_export, program
+from audiobayes.inference import diagnostics, hmc, kernel, nuts
+from audiobayes.inference.compiling.programs import cached_export
 from audiobayes.inference.fitting.problem import Problem
+from audiobayes.inference.fitting.progress import Progress, tell
+from audiobayes.inference.fitting.starts import starts
 from audiobayes.inference.groups import STATISTIC
 from audiobayes.inference.kernel import KernelState
 from audiobayes.inference.plan import Plan
 from audiobayes.inference.posterior import Posterior, Reading, SampledPosterior
-from audiobayes.inference.recipe import Recipe, completed
-from audiobayes.inference.scope import Model, Scope, Values
+from audiobayes.inference.scope import Arrays, Values
 
 #: `until_converged` stops at this multiple of the iterations.
 MOST_EXTENSION = 32
-#: How far apart chains start around a mode, in natural logs.
-_SCATTER = 0.2
+#: A run that has not converged grows by this share. Above this R-hat its chains are taken to be
+#: still on their way, so it doubles, and all that came before becomes its warm-up.
+_GROWTH, _DRIFTING = 0.35, 1.15
+#: A run that goes on is thinned to store at most this many draws, or as many as its iterations.
+_MOST_STORED = 1000
+#: Progress is told after so many sweeps, or after a fortieth of a long run.
+_PIECE, _PIECES = 10, 40
 
 
-@program(0, 1, 2, 3)
-def _starts(
-    recipe: Recipe, model: Model, held: tuple[str, ...], chains: int, key: jax.Array, *given: Any
-) -> Values:
-    """Draws from the guide that the recipe's steps reach. Sites that it lacks are scattered."""
-    args, centres, extra = given
-    factors = {} if recipe.plain else recipe.start_factors(centres, args[0])
-    if count := recipe.start_iterations:
-        factors, centres, _ = variational.solve(recipe.scheme, args, factors, count, count)
-
-    def drawn(key: jax.Array, name: str) -> jax.Array:
-        factor, centre = factors[name], centres[name]
-        if isinstance(factor, variational.PositivePoint) and name not in held:
-            return centre * jnp.exp(_SCATTER * jax.random.normal(key, centre.shape))
-        return variates.move(key, factor, centre)
-
-    def draw(key: jax.Array) -> Values:
-        keys = jax.random.split(key, len(factors))
-        values = extra | {name: drawn(key, name) for key, name in zip(keys, factors, strict=True)}
-        if model is recipe.model and not recipe.plain:
-            return values
-        apart, middle = (completed(model, args, values, k) for k in (variates.usual_key(key), None))
-        possible = jnp.isfinite(Scope.of(model, args, apart).log_density())
-        return extra | jax.tree.map(partial(jnp.where, possible), apart, middle)
-
-    return jax.lax.map(draw, jax.random.split(key, chains))
+def _plain(state: KernelState) -> tuple[Any, ...]:
+    """As a stored program takes it: in tuples and dicts, and with the bits of its keys."""
+    tunings = {name: tuple(getattr(state, name) or ()) for name in ("tuning", "hamiltonian")}
+    return tuple(state._replace(rng_key=jax.random.key_data(state.rng_key), **tunings))  # type: ignore[arg-type]
 
 
-def _first_round(problem: Problem, plan: Plan, warmup: int) -> tuple[Any, dict[str, Any]]:
-    """For a stock model this is one stored program, which the command need not trace again."""
-    recipe, settings, key = problem.recipe, problem.settings, problem.key
-    kind, devices = jax.random.key_impl(key), settings.devices()
+def _whole(fields: tuple[Any, ...], like: jax.Array) -> KernelState:
+    state = KernelState(*fields)
+    return state._replace(
+        rng_key=jax.random.wrap_key_data(state.rng_key, impl=jax.random.key_impl(like)),
+        tuning=nuts.Tuning(*state.tuning) if state.tuning else None,
+        hamiltonian=hmc.Tuning(*state.hamiltonian) if state.hamiltonian else None,
+    )
 
-    def run(bits: jax.Array, args: tuple[Any, ...], *start: Values) -> tuple[Any, ...]:
-        keys = jax.random.split(jax.random.wrap_key_data(bits, impl=kind))
-        held, chains = plan.sampler.held, settings.chains
-        starts = _starts(recipe, plan.model, held, chains, keys[0], args, *start)
-        state = kernel.begin(plan, keys[1], args, starts, warmup)
-        state, traces = kernel.advance(plan, settings.iterations, devices, args, state)
-        plain = state._replace(rng_key=jax.random.key_data(state.rng_key), tuning=None)
-        return tuple(plain), tuple(state.tuning or ()), traces
 
-    use = f"{settings.chains} chains of {settings.iterations}, keeping {problem.keep}"
-    name = recipe.name(use) if len(devices) == 1 else ""
-    given = jax.random.key_data(key), problem.data, problem.start, problem.extra
-    fields, tuning, traces = cached_export(name, run, *given)
-    state = KernelState(*fields)._replace(tuning=nuts.Tuning(*tuning) if tuning else None)
-    return state._replace(rng_key=jax.random.wrap_key_data(state.rng_key, impl=kind)), traces
+class _Chains:
+    """Runs them piece by piece. A stock model's programs are stored, and need no tracing again."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        settings, self.problem, self.plan = problem.settings, problem, plan
+        self.devices, self.key = settings.devices(), problem.key
+        self.piece = max(_PIECE, settings.iterations // (_PIECES * _PIECE) * _PIECE)
+        self.done, self.warmup = 0, int(problem.recipe.warmup_share * settings.iterations)
+        #: Those after the warm-up, one sweep in `thinning`; and the shapes of all.
+        self.traces, self.thinning = dict[str, list[np.ndarray]](), 1
+        given = jax.random.key_data(self.key), problem.data, self.warmup, problem.extra
+        firsts = problem.start, *problem.other_starts
+        self.fields = cached_export(self._name("starts"), self._begin, *given, *firsts)
+
+    def _name(self, use: str) -> str:
+        use += f" of {self.problem.settings.chains} chains, keeping {self.problem.keep}"
+        return self.problem.recipe.name(use) if len(self.devices) == 1 else ""
+
+    def _begin(
+        self, bits: jax.Array, args: Any, warmup: int, extra: Values, *firsts: Values
+    ) -> Any:
+        keys = jax.random.split(jax.random.wrap_key_data(bits, impl=jax.random.key_impl(self.key)))
+        plan, count = self.plan, self.problem.settings.chains // len(firsts)
+        own = partial(starts, self.problem.recipe, plan.model, plan.sampler.held, count)
+        stacked = (
+            jax.random.split(keys[0], len(firsts)),
+            jax.tree.map(lambda *x: jnp.stack(x), *firsts),
+        )
+        values = jax.lax.map(lambda each: own(each[0], args, each[1], extra), stacked)
+        values = {site: each.reshape(-1, *each.shape[2:]) for site, each in values.items()}
+        return _plain(kernel.begin(plan, keys[1], args, values, warmup))
+
+    def _advance(self, args: Any, fields: tuple[Any, ...], count: int) -> Any:
+        given = self.devices, args, _whole(fields, self.key), count
+        state, traces = kernel.advance(self.plan, self.piece, *given)
+        return _plain(state), traces
+
+    @property
+    def state(self) -> KernelState:
+        return _whole(self.fields, self.key)
+
+    @property
+    def draws(self) -> Arrays:
+        return {name: np.concatenate(pieces, axis=1) for name, pieces in self.traces.items()}
+
+    def run_to(self, planned: int) -> None:
+        most = max(_MOST_STORED, self.problem.settings.iterations)
+        while planned - self.warmup > most * self.thinning:
+            self.traces = {name: [each[:, ::2]] for name, each in self.draws.items()}
+            self.thinning *= 2
+        name = self._name(f"{self.piece} sweeps")
+        while count := min(self.piece, planned - self.done):
+            given = self.problem.data, self.fields, count
+            self.fields, traces = cached_export(name, self._advance, *given)
+            since = self.done + np.arange(count) - self.warmup
+            stored = np.flatnonzero((since >= 0) & (since % self.thinning == 0))
+            for quantity, trace in jax.device_get(traces).items():
+                self.traces.setdefault(quantity, []).append(trace[:, stored])
+            self.done += count
+            tell(Progress(self.done, planned, self.warmup, self.thinning))
+
+    def forget(self) -> None:
+        """All so far becomes warm-up."""
+        self.fields = _plain(self.state._replace(warmup=self.state.sweep))
+        self.warmup, self.traces, self.thinning = self.done, {}, 1
+
+
+def _until_converged(chains: _Chains, judged: list[str], heard: tuple[str, ...]) -> tuple[str, ...]:
+    """Returns a warning if they never do."""
+    cap = MOST_EXTENSION * chains.done
+    while True:
+        draws = chains.draws
+        r_hat, ess = diagnostics.worst_of({name: draws[name] for name in judged})
+        r_hat = max(r_hat, _output_r_hat(chains.state, heard) or 0)
+        if r_hat < diagnostics.R_HAT_LIMIT and ess > diagnostics.ESS_LIMIT:
+            return ()
+        if chains.done >= cap:
+            return (
+                f"The chains had not converged at the cap of {cap} sweeps, which is "
+                f"{MOST_EXTENSION} times the iterations.",
+            )
+        if drifting := r_hat > _DRIFTING and 2 * chains.done <= cap:
+            chains.forget()
+        more = chains.done if drifting else max(round(_GROWTH * chains.done), 1)
+        chains.run_to(min(chains.done + more, cap))
+
+
+def _output_r_hat(state: KernelState, heard: tuple[str, ...]) -> float | None:
+    if not heard or heard[0] not in state.mean:
+        return None
+    moments = np.asarray(state.mean[heard[0]]), np.asarray(state.variance[heard[0]])
+    return diagnostics.cell_r_hat(*moments, int(state.sweep - state.warmup))
 
 
 def by_chains(problem: Problem) -> Posterior:
     settings, plan, keep, warnings = problem.settings, problem.plan, problem.keep, problem.warnings
     averaged = Reading((*plan.moving, *plan.sampler.held, *keep), plan.sampler.averaged)
-    likelihood = (*problem.recipe.likelihood.items(),)
+    likelihood, heard = (*problem.recipe.likelihood.items(),), problem.recipe.heard
     traced = Reading(keep, plan.sampler.traced, (), likelihood, density=bool(keep))
-    sampler = replace(plan.sampler, traced=traced, averaged=averaged)
-    plan, warmup = (
-        replace(plan, sampler=sampler),
-        int(problem.recipe.warmup_share * settings.iterations),
-    )
-    state, traces = _first_round(problem, plan, warmup)
-    traces, rounds = {name: np.asarray(each)[:, warmup:] for name, each in traces.items()}, 1
+    plan = replace(plan, sampler=replace(plan.sampler, traced=traced, averaged=averaged))
+    chains = _Chains(problem, plan)
+    chains.run_to(settings.iterations)
     # A kept site may be large, or change with the order of the bases, so it is not judged.
-    judged = [n for n in traces if n not in (*keep, "divergences") and "/" not in n] or list(keep)
-    while settings.until_converged and not diagnostics.has_mixed({n: traces[n] for n in judged}):
-        if rounds >= MOST_EXTENSION:
-            warnings += (
-                f"The chains had not converged at the cap of {rounds * settings.iterations} "
-                f"sweeps, which is {MOST_EXTENSION} times the iterations.",
-            )
-            break
-        # The run doubles, and all that came before becomes its warm-up.
-        state, pieces = state._replace(warmup=state.sweep), []
-        for _ in range(rounds):
-            given = settings.iterations, settings.devices(), problem.data, state
-            state, piece = kernel.advance(plan, *given)
-            pieces.append(piece)
-        traces = {name: np.concatenate([p[name] for p in pieces], axis=1) for name in traces}
-        rounds *= 2
-    last, output_r_hat = jax.device_get(state._replace(rng_key=None)), None
+    judged = [n for n in chains.traces if n not in (*keep, "divergences") and "/" not in n]
+    if settings.until_converged:
+        warnings += _until_converged(chains, judged or list(keep), heard)
+    last, traces = jax.device_get(chains.state._replace(rng_key=None)), chains.draws
     counts = traces.pop("divergences", np.zeros(next(iter(traces.values())).shape[:2]))
     traces[STATISTIC + "diverging"] = np.diff(counts, axis=1, prepend=0) > 0
-    for output in (name for name in problem.recipe.heard[:1] if name in last.mean):
-        moments = last.mean[output], last.variance[output]
-        output_r_hat = diagnostics.cell_r_hat(*moments, int(last.sweep - last.warmup))
     info = diagnostics.FitInfo(
         plan.lines,
-        {name: traces[name] for name in judged},
+        {name: traces[name] for name in judged or keep},
         acceptance={site: float(shares.mean()) for site, shares in last.acceptance.items()},
         divergences=int(last.divergences.sum()),
-        output_r_hat=output_r_hat,
+        output_r_hat=_output_r_hat(last, heard),
         warnings=warnings,
+        length=diagnostics.Length(chains.done, chains.warmup, chains.thinning),
+        several_modes=problem.recipe.several_modes,
     )
     return SampledPosterior(
         plan=plan,

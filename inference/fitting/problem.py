@@ -41,6 +41,8 @@ class Problem:
     new: tuple[str, ...]
     #: For the posterior.
     axes: dict[str, Any]
+    #: The starts of the later chains, if each has its own.
+    other_starts: tuple[dict[str, Any], ...] = ()
     by_vb: Callable[..., Any] | None = None
 
     @property
@@ -134,6 +136,7 @@ def posed(
         require_sites("start", given, names | usual.latent | outputs[0])
     whole = given.keys() >= (usual.latent | sites.latent).keys()
     start: dict[str, Any] = dict(given) if whole else recipe.start(rng, *data) | dict(given)
+    later = [recipe.start(rng, *data) for _ in range(settings.chains - 1) if recipe.several_modes]
     new = (
         {}
         if not custom
@@ -158,4 +161,5 @@ def posed(
     # A released model file has no plates, so its sites take the names of the stock ones' axes.
     axes = usual.axes | {name: own for name, own in sites.axes.items() if any(own)}
     parts = sites.latent, start, extra, settings, keep, stream, warnings, tilted, fallback
-    return Problem(recipe, plan, data, *parts, tuple(new), axes)
+    later = [start_for(recipe.model, data, x) if custom else shaped(x, usual.latent) for x in later]
+    return Problem(recipe, plan, data, *parts, tuple(new), axes, tuple(later))

@@ -10,6 +10,8 @@ from audiobayes.inference.recipe import Methods
 from audiobayes.models.errors import AudioBayesError, require_choice, whole_number
 
 DEVICES = "cpu", "gpu", "tpu"
+#: Whoever asks for so many chains wants to know that they have converged.
+THOROUGH_CHAINS = 4
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 
 
@@ -34,7 +36,9 @@ class Settings:
         seed: int = 0,
         until_converged: bool = False,
         device: str | None = None,
+        thorough: int = 0,
     ) -> "Settings":
+        """`methods` and `thorough` are a recipe's."""
         if method is None:
             method = "gibbs" if until_converged else next(iter(methods))
         require_choice("method", method, tuple(methods))
@@ -50,6 +54,8 @@ class Settings:
             raise AudioBayesError(
                 "Convergence is judged between chains. Choose the method gibbs, with two or more."
             )
+        if thorough and iterations is None and (until_converged or chains >= THOROUGH_CHAINS):
+            iterations, until_converged = thorough, True
         iterations = usual_iterations if iterations is None else iterations
         iterations = whole_number("iterations", iterations, 1, 10**6)
         seed = whole_number("seed", seed, 0, 2**31 - 1)

@@ -10,13 +10,18 @@ import numpyro.distributions as dist
 from jax import Array
 
 from audiobayes.inference import gamma_couplings
-from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.patches import patch_means
+from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes import gamma_mrf_start as starts
 from audiobayes.inference.recipes import sources
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Learner, Sampler
 from audiobayes.inference.variational import Scheme
 from audiobayes.models import gamma_mrf as models
+
+#: Chains start with each source up to so many nats too loud or too quiet, which is 3 dB. Much more
+#: would reach modes in which the noise has taken in the music.
+_APART = 0.7
 
 
 def _kept(scope: Scope) -> tuple[Array, Array]:
@@ -40,14 +45,14 @@ def _noise(scope: Scope) -> Array:
 
 
 def _averaged(scope: Scope) -> Values:
-    """Also the kept source's variance given the state, and the steady noise with its share."""
+    """Also the kept source's share and variance, and the steady noise with its share."""
     (gain, total), noise = _kept(scope), _noise(scope)
     own = scope["source"] if "source" in scope.sites else gain  # the output may have a floor
     shares = {name: scope[name] for name in scope.sites if name.endswith("_share")}
     # In loud cells the rest rounds to zero, though it is at least the noise.
     spread = own * jnp.maximum((1 - own) * total, jnp.minimum(noise, 1e-4 * total))
     found = {"output": gain, "spread": jnp.abs(spread), "noise": noise} | shares
-    found["steady"] = noise / total
+    found |= {"steady": noise / total, "source": own}
     return found | ({"variance": total} if shares or scope.data.mask is not None else {})
 
 
@@ -58,12 +63,13 @@ def _removed_amplitude(scope: Scope) -> Array:
 
 
 def _traced(scope: Scope) -> Values:
-    """Averages over the observed cells, and any couplings that are being learned."""
+    """Averages over all observed cells and over patches, and any couplings that are learned."""
     live = scope.data.live
     learned = {name: scope[name] for name in scope.values if name.endswith("_couplings")}
     return learned | {
         "noise_db": 10 * jnp.log10((live * _noise(scope)).sum() / live.sum() + 1e-30),
         "removed_amplitude": _removed_amplitude(scope),
+        "patch_outputs": patch_means(_kept(scope)[0], scope.data.live_frames, scope.data.live_bins),
         "cell_log_likelihood": scope.log_terms()["power"].sum() / live.sum(),
     }
 
@@ -82,21 +88,29 @@ def chain_learner(site: str) -> Learner:
     return Learner(f"{site}_couplings", step, "Monte Carlo EM")
 
 
-def sum_recipe(model: Model, start: Callable[..., Arrays], noise: str, anchored: bool) -> Recipe:
-    """Of a model whose variance is v + r. `noise` names the sites that make up r."""
+def sum_recipe(
+    model: Model, start: Callable[..., Arrays], noise: str, anchored: bool, loose: bool = True
+) -> Recipe:
+    """Of a model whose variance is v + r. `noise` names the sites that make up r.
+
+    Under `loose` anchors, Gibbs steps move a patch of cells only slowly, so HMC follows them.
+    """
     kinds = {site: "logs" if "log" in site else "field" for site in ("v", *noise.split())}
     learners = Learner("v_couplings", _learn_source, "contrastive divergence"), chain_learner("r")
     charged = "beliefs" in inspect.signature(model).parameters
     caveat = charged * ", under the beliefs' penalty on the gain, which the model does not declare"
+    move = sources.hamiltonian(kinds) if anchored and loose else None
     return Recipe(
         Scheme(model, sources.steps(kinds), sources.objective, _removed_amplitude, caveat=caveat),
-        Sampler(sources.blocks(kinds, pair=True), learners, _traced, _averaged),
-        {"vb": (1, 20), "gibbs": (2, 200)} if anchored else {"gibbs": (1, 400), "vb": (1, 25)},
+        Sampler(sources.blocks(kinds, pair=True), learners, _traced, _averaged, hamiltonian=move),
+        {"vb": (1, 20), "gibbs": (2, 100)} if anchored else {"gibbs": (1, 400), "vb": (1, 25)},
         start,
         partial(sources.start_factors, kinds),
         # The default's chains start from VB. The paper's need half their sweeps to learn couplings.
         start_iterations=20 if anchored else 1,
         warmup_share=0.25 if anchored else 0.5,
+        apart=partial(shifted, _APART) if anchored else None,
+        thorough=200 * anchored,
         likelihood={"power": (0,)},
         for_sites=partial(sources.extended, kinds),
     )
@@ -111,6 +125,9 @@ RECIPES = (
     ),
     sum_recipe(models.anchored_white, partial(starts.anchored, "white"), "r", True),
     sum_recipe(models.white_noise, starts.white, "r", False),
-    sum_recipe(models.chain_noise, starts.flat, "r", False),
+    sum_recipe(models.chain_noise, starts.tracked, "r", False),
     sum_recipe(models.tonal_percussive, starts.halves, "r", False),
+    sum_recipe(models.white_noise_proper, starts.white, "r", True),
+    sum_recipe(models.chain_noise_proper, starts.tracked, "r", True),
+    sum_recipe(models.tonal_percussive_proper, starts.halves, "r", True),
 )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
+from scipy import ndimage
 from scipy.special import gammaincinv
 
 from audiobayes.inference.scope import Arrays
@@ -19,6 +20,8 @@ MEDIAN_POWER = 0.455
 _QUIET_FRAMES, _QUIET_BINS = 0.1, 0.3
 #: The noise's level is a lower envelope over this many frames.
 _ENVELOPE_FRAMES = 9
+#: A chain of noise starts at a median over this many frames, which outlasts a word.
+_MEDIAN_FRAMES = 61
 
 
 def running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
@@ -80,9 +83,12 @@ def white(rng: Generator, data: Spectrogram) -> Arrays:
     return {"v": above(data, r), "r": r}
 
 
-def flat(rng: Generator, data: Spectrogram) -> Arrays:
-    start = white(rng, data)
-    return start | {"r": np.full_like(start["v"], start["r"])}
+def tracked(rng: Generator, data: Spectrogram) -> Arrays:
+    """The noise starts at each bin's running median. From a flat start v would keep its lines."""
+    live = np.asarray(data.live_frames)
+    medians = ndimage.median_filter(np.asarray(data.power)[live], (_MEDIAN_FRAMES, 1))
+    r = medians[np.maximum(np.cumsum(live) - 1, 0)] / np.float32(MEDIAN_POWER)
+    return {"v": above(data, r), "r": r}
 
 
 def halves(rng: Generator, data: Spectrogram) -> Arrays:

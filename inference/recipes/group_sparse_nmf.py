@@ -13,6 +13,7 @@ from jax import Array
 
 from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors, rate_given, shape_given
+from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes.group_sparse_nmf_start import start
 from audiobayes.inference.scope import Model, Scope, Values
@@ -72,10 +73,11 @@ def _rhythmic_share(scope: Scope) -> Array:
 
 def _traced(scope: Scope) -> Values:
     """All ignore the order and the scale of the bases."""
-    live = scope.data.live
+    live, shares = scope.data.live, _averaged(scope)["output"].swapaxes(1, 2)
     cells = live.sum() * scope["magnitudes"].shape[1]
     return {
         "percussive_share": _rhythmic_share(scope),
+        "patch_shares": patch_means(shares.reshape(-1, shares.shape[2]), live.ravel()),
         "noise_db": -10 * (live.sum(1) @ jnp.log10(scope["tau"])).sum() / cells,
         "cell_log_likelihood": scope.log_terms()["magnitudes"].sum() / cells,
     }
@@ -106,15 +108,18 @@ def _group_updates(group: str, mixed: bool) -> list[Update]:
 
 
 def _recipe(model: Model, mixed: bool) -> Recipe:
-    """The paper has no variational method, so that is left to the engine's SVI."""
+    """The paper has no variational method, so that is left to the engine's SVI.
+
+    Its one chain has 200 sweeps of warm-up and 800 more. Here four chains share those 800.
+    """
     updates = *_group_updates("r", mixed), *_group_updates("h", mixed)
     block = Block((*updates, Update("tau", _precision_given_rest)))
     return Recipe(
         Scheme(model, (), point_objective, _rhythmic_share),
         Sampler((block,), traced=_traced, averaged=_averaged),
-        {"gibbs": (1, 1000), "vb": (1, 400)},
+        {"gibbs": (4, 400), "vb": (1, 400)},
         partial(start, mixed),
-        warmup_share=0.2,
+        several_modes=True,
         likelihood={"magnitudes": (0, 2)},
         for_mask=imputing,
     )

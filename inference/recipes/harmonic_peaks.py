@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from audiobayes.inference.patches import windows
 from audiobayes.inference.predictive import SIMULATIONS
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Block, Conditional, Laws, Sampler, Update
 from audiobayes.inference.variational import Point, Scheme, Step, point_objective
 from audiobayes.models.harmonic_peaks import (
+    LEVELS,
     MOST_BINS,
     MOST_NOTES,
     Peaks,
@@ -31,6 +33,8 @@ _FRAMES_AT_ONCE = 16
 _LOW = 2.0**-120
 #: Log odds that no peaks can overcome: 16 harmonics give at most 16 log(1e12)/2.
 _HOPELESS = -400
+#: So many single notes are traced, each over so many frames.
+_TRACED_NOTES, _NOTE_FRAMES = 24, 5
 
 
 class _Tables(NamedTuple):
@@ -160,9 +164,26 @@ def _voices(scope: Scope) -> Array:
     return (scope["state"] > 0).sum() / _sounding(scope)
 
 
+def _note_levels(scope: Scope) -> Array:
+    """Of single notes, in dB above the faintest, where a note that is off has 0.
+
+    In each of some short stretches, the note is the first or second candidate of its first frame.
+    """
+    data, state = scope.data, scope["state"]
+    stretches = windows(data.usable.any(1), _TRACED_NOTES, _NOTE_FRAMES)
+    chosen = data.pitches[stretches.argmax(1), jnp.arange(_TRACED_NOTES) % min(2, state.shape[1])]
+    near = jnp.abs(12 * jnp.log2(data.pitches / chosen[:, None, None])) < 0.5
+    levels = (state > 0) * ((state - 1) % len(LEVELS) + 1) * (LEVELS[1] - LEVELS[0])
+    return (stretches * (near * levels).max(2)).sum(1)
+
+
 def _traced(scope: Scope) -> Values:
     likelihood = scope.log_terms()["peaks"].sum() / _sounding(scope)
-    return {"voices": _voices(scope), "frame_log_likelihood": likelihood}
+    return {
+        "voices": _voices(scope),
+        "note_levels": _note_levels(scope),
+        "frame_log_likelihood": likelihood,
+    }
 
 
 def _averaged(scope: Scope) -> Values:
@@ -184,6 +205,14 @@ def _level_errors(key: Array, scope: Scope) -> Array:
     return jnp.where(claims > 1, cells, jnp.nan).reshape(len(cells), -1)
 
 
+def _apart(key: Array, values: Values, data: Peaks) -> Values:
+    """About two notes in each frame, at random."""
+    on, kind = jax.random.uniform(key, (2, *data.usable.shape))
+    on = data.usable & (on < 2 / on.shape[1])
+    on &= jnp.cumsum(on, axis=1) <= MOST_NOTES
+    return {site: (on * (1 + kind * len(LEVELS))).astype(values[site].dtype) for site in values}
+
+
 def _points(values: Values, data: Peaks) -> Laws:
     return {site: Point(jnp.asarray(value)) for site, value in values.items()}
 
@@ -198,6 +227,8 @@ _RECIPE = Recipe(
     _points,
     start_iterations=1,
     warmup_share=0.2,
+    apart=_apart,
+    thorough=200,
     closed_form="map",
     likelihood={"peaks": (0,)},
     residuals=_level_errors,

@@ -1,8 +1,9 @@
-"""The inference of `models/ringing_drums.py`: multiplicative steps to a mode, and NUTS from there.
+"""The inference of `models/ringing_drums.py`: multiplicative steps to a mode, and HMC from there.
 
 With the weight ν, a cell's likelihood is exp(-ν power/heard)/total^ν.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from jax import Array
 from numpy.random import Generator
 
 from audiobayes.inference.conditionals import multiplicative
-from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.patches import patch_means
+from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.scope import Arrays, Scope, Values
-from audiobayes.inference.updates import Sampler
+from audiobayes.inference.updates import Hamiltonian, Sampler
 from audiobayes.inference.variational import Scheme, point_objective
 from audiobayes.models import ringing_drums as models
 from audiobayes.models.bases import triangles
@@ -41,10 +43,14 @@ def _percussive_share(scope: Scope) -> Array:
 
 
 def _traced(scope: Scope) -> Values:
-    """Both ignore the order and the scale of the drums and the notes."""
+    """All ignore the order and the scale of the drums and the notes."""
     cells = scope.data.live.sum() * scope["power"].shape[1]
     likelihood = scope.log_terms()["power"].sum() / cells
-    return {"percussive_share": _percussive_share(scope), "cell_log_likelihood": likelihood}
+    return {
+        "percussive_share": _percussive_share(scope),
+        "patch_shares": patch_means(_share(scope), scope.data.live),
+        "cell_log_likelihood": likelihood,
+    }
 
 
 def _averaged(scope: Scope) -> Values:
@@ -80,14 +86,17 @@ def start(rng: Generator | None, data: Any, ring: Any = None) -> Arrays:
     return values | {"gains": blur.astype(np.float32) @ values["gains"]}
 
 
-_STEPS = tuple(multiplicative.step(s, _pulls) for s in ("hits", "gains", "attack", "ring", "notes"))
+_SITES = "hits", "gains", "attack", "ring", "notes"
+_STEPS = tuple(multiplicative.step(site, _pulls) for site in _SITES)
+_MOVE = Hamiltonian(_SITES, partial(multiplicative.mass, _pulls), duration=10.0)
 _RECIPE = Recipe(
     Scheme(models.ringing_drums, _STEPS, point_objective, _percussive_share),
-    Sampler((), traced=_traced, averaged=_averaged),
+    Sampler((), traced=_traced, averaged=_averaged, hamiltonian=_MOVE),
     {"map": (1, 8), "gibbs": (2, 100), "vb": (1, 400)},
     start,
     start_iterations=8,
     warmup_share=0.4,
+    apart=partial(shifted, 0.7),
     closed_form="map",
     likelihood={"power": (0,), "look": (0,)},
 )

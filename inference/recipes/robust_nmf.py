@@ -20,9 +20,10 @@ from jax import Array, lax
 from numpy.random import Generator
 
 from audiobayes.inference.conditionals.special import digamma, exp_digamma, gammaln
-from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.patches import patch_means
+from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
-from audiobayes.inference.updates import Block, Laws, Sampler, Update
+from audiobayes.inference.updates import Block, Hamiltonian, Laws, Sampler, Update
 from audiobayes.inference.variational import Scheme, Step
 from audiobayes.models import robust_nmf as models
 
@@ -130,6 +131,23 @@ def _slope(site: str, dense: bool, scope: Scope) -> Array:
     return (law.concentration - 1) / scope[site] - law.rate
 
 
+def _mass(dense: bool, site: str, scope: Scope) -> Array:
+    """Along its log, a Gamma conditional has its shape as its mean curvature."""
+    return _conditional(site, scope, _explained(scope, dense), dense).concentration
+
+
+def _log_slopes(sites: tuple[str, ...], dense: bool, scope: Scope) -> Values:
+    """`_slope` along the logs. It is several times faster than differentiating the model."""
+    explained = _explained(scope, dense)
+    laws = {s: _conditional(s, scope, explained, dense) for s in sites if s in scope.values}
+    return {site: law.concentration - law.rate * scope[site] for site, law in laws.items()}
+
+
+def _hamiltonian(sites: tuple[str, ...], dense: bool) -> Hamiltonian:
+    """A split pins the terms to where they are. HMC sums it out."""
+    return Hamiltonian(sites, partial(_mass, dense), 6.0, partial(_log_slopes, sites, dense))
+
+
 def elbo(scope: Scope, factors: Laws, dense: bool = False) -> Array:
     """The evidence bound, with Jensen's C log D in place of E[C log rate]."""
     counts, at = _counts(scope, dense), _geometric(scope, factors)
@@ -154,10 +172,16 @@ def _voice_share(scope: Scope) -> Array:
 
 
 def _traced(scope: Scope) -> Values:
-    """Both ignore the order and the scale of the bases."""
+    """All ignore the order and the scale of the bases."""
     cells = scope.data.live_frames.sum() * scope.data.live_bins.sum()
     likelihood = scope.log_terms()["counts"].sum() / cells
-    return {"voice_share": _voice_share(scope), "cell_log_likelihood": likelihood}
+    voice, noise = (scope[site].sum(0).T for site in ("voice", "noise"))
+    live = scope.data.live_frames.max(0), scope.data.live_bins
+    return {
+        "voice_share": _voice_share(scope),
+        "patch_shares": patch_means(voice / (voice + noise + 1e-30), *live),
+        "cell_log_likelihood": likelihood,
+    }
 
 
 def _averaged(scope: Scope) -> Values:
@@ -225,20 +249,29 @@ def _scheme(model: Model, sites: list[str], dense: bool) -> Scheme:
 @cache
 def _for_mask(recipe: Recipe) -> Recipe:
     sites = [step.site for step in recipe.scheme.steps]
-    return replace(recipe, scheme=_scheme(recipe.model, sites, dense=True), stock=False)
+    move = recipe.sampler.hamiltonian and _hamiltonian(tuple(sites), dense=True)
+    scheme, sampler = (
+        _scheme(recipe.model, sites, dense=True),
+        replace(recipe.sampler, hamiltonian=move),
+    )
+    return replace(recipe, scheme=scheme, sampler=sampler, stock=False)
 
 
 def _recipe(model: Model, start: Callable[..., Arrays], sites: str, iterations: int) -> Recipe:
     """A sweep or an iteration splits the counts once, and then updates the `sites` in turn."""
     updates = tuple(Update(site, partial(_given_tokens, site)) for site in sites.split())
+    move = None if model is models.published else _hamiltonian(tuple(sites.split()), dense=False)
+    block = Block(updates, _token_sources, every=4)
     return Recipe(
         _scheme(model, sites.split(), dense=False),
-        Sampler((Block(updates, _token_sources),), traced=_traced, averaged=_averaged),
+        Sampler((block,), traced=_traced, averaged=_averaged, hamiltonian=move),
         {"vb": (1, iterations), "gibbs": (2, 100)},
         start,
         _start_factors,
         start_iterations=60,
         warmup_share=0.25,
+        apart=partial(shifted, 0.7),
+        thorough=160,
         likelihood={"counts": (2,)},
         heard=("output", "noise"),
         for_mask=_for_mask,

@@ -22,7 +22,7 @@ from audiobayes.inference.conditionals.gamma_conditionals import given_links, gi
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes import gamma_mrf_start as starts
 from audiobayes.inference.scope import Scope, Values
-from audiobayes.inference.updates import Block, Laws, Update
+from audiobayes.inference.updates import Block, Hamiltonian, Laws, Update
 from audiobayes.inference.variates import keep_in_range
 from audiobayes.inference.variational import Step
 from audiobayes.models.gamma_field import GammaField, LogGammaChain
@@ -30,6 +30,13 @@ from audiobayes.models.gamma_field import GammaField, LogGammaChain
 #: Each site's kind: "field" for a source's own variance, "logs" for a `LogGammaChain`, and else
 #: "inverse" or "gamma", by its prior, for one that V is linear in.
 Kinds = Mapping[str, str]
+#: At a draw, a chain's squared Newton decrement is about its length. So many times that is far.
+_FAR = 3
+#: In HMC's mass: the likelihood's curvature in a field's cell, as a share of its most; and the
+#: share of its own curvature that a chain gets. Both were set by the effective draws per second.
+_FIELD_LOAD, _LIGHTER = 0.3, 0.5
+#: Beside HMC, the other updates run once in so many sweeps. They free single cells from far out.
+_GIBBS_EVERY = 5
 
 
 def _half_parts(scope: Scope) -> Any:
@@ -237,11 +244,38 @@ def _step_size(scope: Scope) -> Laws:
 
 
 def _chain_proposal(site: str, scope: Scope, auxiliary: Values) -> ChainNormal:
-    """Normal(l + ε H⁻¹ gradient, ε (2 - ε) H⁻¹), always accepted if the target is Gaussian."""
+    """Normal(l + c ε H⁻¹ gradient, ε (2 - ε) H⁻¹), always accepted if the target is Gaussian.
+
+    That has c = 1. Far above the noise the density is nearly linear in l, and the way back from a
+    full drift would be just as unlikely as the move is good. So c falls to a half, once the
+    gradient is longer than a draw's could be.
+    """
     (local, gradient), step = _newton(site, scope, 2), auxiliary["step"]
-    spread = step * (2 - step)
-    mean = local.loc + step * local.solve(gradient)
+    spread, newton = step * (2 - step), local.solve(gradient)
+    usual = _FAR * gradient.shape[-1] / ((gradient * newton).sum(-1, keepdims=True) + 1e-20)
+    mean = local.loc + step * (1 + jnp.minimum(usual, 1)) / 2 * newton
     return ChainNormal(mean, local.curvature / spread, local.weights / spread)
+
+
+def _mass(site: str, scope: Scope) -> Any:
+    """The expected curvature along a site's logs. Chains are few, so they are made lighter."""
+    prior = scope.prior(site)
+    if isinstance(prior, GammaField):  # a link's potential bends by a1 a2/(a1 + a2) at most
+        a1, a2 = prior.couplings.T
+        return (
+            (2 * a1 * a2 / (a1 + a2)).sum() + prior.anchor_shape + _FIELD_LOAD * _half_parts(scope)
+        )
+    if isinstance(prior, LogGammaChain):
+        local = _newton(site, scope, 2)[0]
+        return ChainNormal(local.loc, _LIGHTER * local.curvature, _LIGHTER * local.weights)
+    gain = _own(site, scope) / total(scope)
+    information = scope[site] * _pulled(site, scope, _weights(scope) * gain / total(scope))
+    return getattr(prior, "concentration", 1.0) + information
+
+
+def hamiltonian(kinds: Kinds) -> Hamiltonian:
+    """On all sites, with the sources and the links summed out."""
+    return Hamiltonian(tuple(kinds), _mass)
 
 
 def objective(scope: Scope, factors: Laws) -> Array:
@@ -271,7 +305,7 @@ def blocks(kinds: Kinds, pair: bool = False) -> tuple[Block, ...]:
             Update(site, partial(_given_source, site, site == sites[0])) for site in sites
         )
         found.append(Block(updates, partial(_source_and_links, sites)))
-    return tuple(found)
+    return tuple(replace(block, every=_GIBBS_EVERY) for block in found)
 
 
 def steps(kinds: Kinds) -> tuple[Step, ...]:
@@ -315,11 +349,13 @@ def extended(known: Kinds, recipe: Recipe, priors: Mapping[str, Any]) -> Recipe:
     if not new:
         return recipe
     kinds = {s: known.get(s) or _FAMILIES[priors[s][0]] for s in priors if s in known or s in new}
-    kinds |= known
+    kinds, move = kinds | known, recipe.sampler.hamiltonian
     return replace(
         recipe,
         scheme=replace(recipe.scheme, steps=steps(kinds)),
-        sampler=replace(recipe.sampler, blocks=blocks(kinds)),
+        sampler=replace(
+            recipe.sampler, blocks=blocks(kinds), hamiltonian=move and hamiltonian(kinds)
+        ),
         start=partial(starts.with_sources, recipe.start, new),
         start_factors=partial(start_factors, kinds),
         start_iterations=max(recipe.start_iterations, 20),

@@ -1,7 +1,7 @@
 """Steps to the mode of `models/spatial_sources.py`, and the sources' images there.
 
 The log likelihood is -Σ (power/variance + log variance) over the outputs. Sampling holds the
-spatial matrices at their mode, and gives the source models to NUTS.
+spatial matrices at their mode, and gives the source models to HMC.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,10 +15,11 @@ from jax import Array
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.conditionals import multiplicative
 from audiobayes.inference.conditionals.demixing import projected, scatters
-from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.patches import patch_means
+from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes.spatial_sources_start import start
 from audiobayes.inference.scope import Model, Scope, Values
-from audiobayes.inference.updates import Laws, Sampler
+from audiobayes.inference.updates import Hamiltonian, Laws, Sampler
 from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step, point_objective
 from audiobayes.models.complex_parts import (
     adjoint,
@@ -165,16 +166,13 @@ def drawn_images(model: Model, key: Array, data: Any, values: Values) -> Array:
     return kept * free + _images(Scope.of(model, (data._replace(x=data.x - free.sum(0)),), values))
 
 
-def _shares(scope: Scope) -> Array:
-    energies = (_images(scope) ** 2 * scope.data.live).sum((1, 2, 3, 4))
-    return energies / energies.sum()
-
-
 def _traced(scope: Scope) -> Values:
     """The sources are tied to directions, so their order is no arbitrary label."""
     cells = scope.data.live.sum() * scope["power"][..., 0].size
+    energies = (_images(scope) ** 2).sum((2, 3)) * scope.data.live
     return {
-        "source_shares": _shares(scope),
+        "source_shares": energies.sum((1, 2)) / energies.sum(),
+        "patch_shares": patch_means((energies[0] / (energies.sum(0) + 1e-30)).T, scope.data.live),
         "cell_log_likelihood": scope.log_terms()["power"].sum() / cells,
     }
 
@@ -197,15 +195,17 @@ _STEPS = (
     *(multiplicative.step(site, _pulls) for site in "bhg"),
     Step("Q", _demixing_factor, _demixing_slope),
 )
+_MOVE = Hamiltonian(("b", "h", "g"), partial(multiplicative.mass, _pulls))
 RECIPES = (
     Recipe(
         Scheme(spatial_sources, _STEPS, point_objective, _first_share),
-        Sampler((), traced=_traced, averaged=lambda at: {"images": _images(at)}, held=_SPATIAL),
+        Sampler((), (), _traced, lambda at: {"images": _images(at)}, _SPATIAL, _MOVE),
         {"map": (1, 20), "gibbs": (2, 60)},
         start,
         _points,
         start_iterations=20,
         warmup_share=0.4,
+        apart=partial(shifted, 0.7),
         closed_form="map",
         likelihood={"power": (2,), "jacobian": ()},
         heard=("images",),

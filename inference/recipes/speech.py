@@ -12,4 +12,4 @@ def _start(rng: Generator, data: Spectrogram, anchors: Anchors) -> Arrays:
     return {"v": anchors.speech, "r": anchors.noise}  # type: ignore[dict-item]
 
 
-RECIPES = (sum_recipe(speech_in_noise, _start, "r", anchored=True),)
+RECIPES = (sum_recipe(speech_in_noise, _start, "r", anchored=True, loose=False),)

@@ -12,7 +12,7 @@ from audiobayes.jobs.base import Job
 from audiobayes.jobs.denoise.default import Default
 from audiobayes.jobs.denoise.findings import DenoiseFindings
 from audiobayes.jobs.denoise.options import DenoiseOptions
-from audiobayes.jobs.denoise.paper import Paper
+from audiobayes.jobs.denoise.paper import Paper, Proper
 from audiobayes.jobs.denoise.untrained import Untrained
 
 
@@ -23,8 +23,8 @@ class DenoiseResult(Result):
     Attributes:
         clean, noise: shaped like the input, and adding up to it. They are float32 for float32
             input, and otherwise float64 in the input's units.
-        variance: (frames, bins), the posterior variance of the clean spectrogram, shared by the
-            channels. Its mean over bins is the expected squared error of a sample.
+        variance: (frames, bins), the posterior's mean squared error of the clean spectrogram,
+            shared by the channels. Its mean over bins is that of a sample.
         times, frequencies: the centres of those frames in seconds, and of those bins in Hz.
     """
 
@@ -61,7 +61,8 @@ def denoise(
         noise_span: (start, end) in seconds of a part that holds only noise.
         speech: the same as source="speech".
         max_reduction: lower the noise by at most this many dB; 0 returns the input.
-        preset: "default"; "untrained", with no network; or "paper", Dikmen and Cemgil's model.
+        preset: "default"; "untrained", with no network; "paper", Dikmen and Cemgil's model; or
+            "proper", the same with the weak anchors that let its sampler converge.
         method: "vb" or "gibbs". The paper's preset uses "gibbs", and the others "vb".
     """
     own = {"source": source, "noise": noise, "noise_clip": noise_clip, "noise_span": noise_span}
@@ -76,7 +77,7 @@ def _result(stems: dict[str, Any], findings: DenoiseFindings, **shared: Any) -> 
     return DenoiseResult(**stems, variance=variance, times=times, frequencies=hertz, **shared)
 
 
-_PRESETS = {"default": Default, "untrained": Untrained, "paper": Paper}
+_PRESETS = {"default": Default, "untrained": Untrained, "paper": Paper, "proper": Proper}
 JOB = Job(
     "denoise",
     _PRESETS,

@@ -55,7 +55,7 @@ class Default(Untrained):
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)
         self.fine = Grid.for_speech(self.rate)
-        sizes = tuple(2 * size for size in tuning.CHUNK_FRAMES)
+        sizes = tuple(2 * size for size in self.chunking.sizes)
         self.listen = speech.Listener(
             Chunking(self.fine.transform.hop, sizes, 2 * tuning.OVERLAP_FRAMES)
         )

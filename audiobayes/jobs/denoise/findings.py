@@ -54,7 +54,7 @@ class DenoiseFindings(Findings):
                 self.hum = {"hertz": round(hum.hertz, 2), "harmonics": hum.harmonics}
         if filtered:
             self._add_fit(chunk.finer(spectra.grid.frames_per_hop), spectra, filtered, limit)
-            variance = spectra.grid.onto(grid, filtered.variance, frames)
+            variance = spectra.grid.onto(grid, filtered.variance + filtered.offset, frames)
         if self.options.in_memory:
             cells = np.broadcast_to(variance, (frames, len(grid.widths)))
             self.variances.append(cells[own] * scale * scale)
@@ -66,7 +66,7 @@ class DenoiseFindings(Findings):
             self.spectra, self.chunks = self.spectra + powers * scale**2, self.chunks + 1
 
     def _add_fit(self, chunk: Chunk, spectra: Spectra, filtered: Filtered, limit: float) -> None:
-        (removed, variance, noise, trust, taken), own = filtered, chunk.own_frames
+        (removed, variance, noise, trust, taken, _), own = filtered, chunk.own_frames
         power, widths = spectra.power[own], spectra.grid.widths.astype(np.float32)
         cells = (1 - removed[own]) ** 2 * power, removed[own] ** 2 * power, variance[own]
         energies, scale = np.stack(cells) @ widths, np.float64(spectra.scale)

@@ -34,13 +34,14 @@ class DenoiseOptions(Options):
         if self.noise_clip is not None and self.noise_span is not None:
             raise AudioBayesError("A noise clip and a noise span are both given. Keep one of them.")
         hinted = self.speech or self.noise_clip is not None or self.noise_span is not None
-        if self.preset == "paper" and (hinted or self.noise == "stationary"):
+        published = self.preset in ("paper", "proper")
+        if published and (hinted or self.noise == "stationary"):
             raise AudioBayesError(
                 "The paper's model is blind, with white or varying noise. "
                 "Use the default preset for speech, stationary noise, a noise clip or a noise span."
             )
         if self.noise == "auto":
-            self.noise = "white" if self.preset == "paper" else "varying"
+            self.noise = "white" if published else "varying"
         if self.noise_span is not None:
             self.noise_span = _parse_span(self.noise_span)
         self.max_reduction = checked_max_reduction(self.max_reduction)

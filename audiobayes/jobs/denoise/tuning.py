@@ -38,18 +38,23 @@ class NoisePriors(NamedTuple):
     start_width: int
     #: See `models.gamma_mrf.Beliefs`.
     penalty: float
+    #: Blind, where the spectrum's anchor rests, as a share of the floor. It keeps it from sinking.
+    blind_power: float = 1e-4
 
 
 #: A stiff noise spectrum cannot take in held notes or a steady bass.
 CAREFUL = NoisePriors(0.5, 2.5, 0.11, 0.0, 8.0, 10.0, start_width=9, penalty=0.25)
+#: Under `CAREFUL` any noise makes the field too rough, so over a long run the noise sinks, and the
+#: intervals close. The sampler gets looser couplings and a higher anchor.
+SAMPLED = NoisePriors(0.3, 1.0, 0.08, 0.0, 8.0, 10.0, start_width=9, penalty=0.25, blind_power=0.03)
 #: A voice holds no note for long, so whatever is steady is noise.
 SPEECH = NoisePriors(0.3, 1.0, 0.12, 0.35, 0.3, 6.0, start_width=3, penalty=0.35)
 #: Where the source's anchor rests, as a share of the noise, and the top of rumble.
 REST, RUMBLE_HZ = 0.02, 40
 #: The noise's level drifts in this many bands, spaced evenly below so many Hz and by octaves above.
 LEVEL_BANDS, LEVEL_BEND_HZ = 4, 300
-#: Blind, the spectrum's anchor only keeps it from sinking: its frames, and its share of the floor.
-BLIND_FRAMES, BLIND_POWER = 0.01, 1e-4
+#: Blind, the spectrum's anchor is worth so many frames.
+BLIND_FRAMES = 0.01
 #: A filter's cliff has its foot at this share of the floor, and loosens the spectrum this much.
 CLIFF_FOOT, CLIFF_LOOSENING = 0.01, 1e-3
 #: The spectrum's coupling under a sample of noise that is as long as the chunk.
@@ -88,6 +93,8 @@ BAND_BINS, LOUD_NOISE, EXPOSED_IF_LOUD = 31, (0.1, 0.25), (0.15, 0.45)
 #: A stretch of so many seconds is doubtful if its expected error is this share of what is kept,
 #: unless it is a pause, where that is under this share of what is removed.
 STRETCH_SECONDS, DOUBTFUL_ERROR, PAUSE = 0.5, 0.2, 0.05
+#: Chains whose noise differs by so many dB lie in different modes. One mode is a tenth as wide.
+OTHER_MODE_DB = 2.0
 #: Under this trust, a chunk is said to have no floor.
 LEAST_TRUST = 0.9
 #: Noise that fell by less than so many dB is as good as untouched, unless the SNR was over this.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk, Chunking
-from audiobayes.inference.posterior import Posterior
+from audiobayes.inference.posterior import Posterior, SampledPosterior
 from audiobayes.inference.recipes.gamma_mrf_start import at_floor, noise_floor, running
 from audiobayes.inference.scope import Model
 from audiobayes.io.recording import Recording
@@ -18,6 +18,11 @@ from audiobayes.jobs.denoise.front_end import Grid, Spectra, spectra_of, without
 from audiobayes.jobs.denoise.options import DenoiseOptions, read_noise_sample
 from audiobayes.jobs.denoise.stretches import Stretch
 from audiobayes.models import gamma_mrf as models
+
+_OTHER_MODE = (
+    "The chains cannot agree on what is noise and what is sound, so only the first was used. "
+    "Point to the noise with --noise-span or --noise-clip."
+)
 
 
 class NoiseProfile(NamedTuple):
@@ -87,7 +92,7 @@ def anchored(
     heard = int(spectra.live_frames.sum())
     anchor_frames, anchor_power = (
         np.full(len(hertz), tuning.BLIND_FRAMES),
-        tuning.BLIND_POWER * floor,
+        priors.blind_power * floor,
     )
     coupling = priors.spectrum_stiffness * heard * (hertz[1:] + 100) / 1000
     coupling[_cut_off(spectra.power[spectra.live_frames].mean(axis=0), floor)] *= (
@@ -126,7 +131,7 @@ class Untrained(Preset):
         self.grid, self.sample = Grid.default(self.rate), read_noise_sample(options, recording)
         self.chunking = Chunking(
             self.grid.transform.hop, tuning.CHUNK_FRAMES, tuning.OVERLAP_FRAMES
-        )
+        ).for_method(options.settings.method)
         self.profile = self.sample and noise_profile(*self.sample, self.grid, Grid.default)
         # With no hint from the user, music may be at stake, and two guards protect it.
         self.guarded = not (options.speech or self.profile)
@@ -144,10 +149,20 @@ class Untrained(Preset):
             spectra = without_held_tones(spectra)
         if not (spectra and spectra.enough):
             return Analysis(view=spectra)
-        priors = tuning.SPEECH if self.options.speech else tuning.CAREFUL
+        priors = tuning.SAMPLED if self.options.settings.method == "gibbs" else tuning.CAREFUL
+        priors = tuning.SPEECH if self.options.speech else priors
         frames = self.chunking.padded(len(spectra.power))
         found = anchored(spectra, frames, self.options.noise, priors, self.profile)
         return found._replace(model=Untrained.model_for(self.options))
+
+    def heard(self, posterior: Posterior) -> Posterior:
+        """Chains far apart on the noise have found different modes. The first had the best start."""
+        noise = posterior.info.traces["noise_db"]
+        gap = np.ptp(noise.mean(1))
+        if not isinstance(posterior, SampledPosterior) or gap < tuning.OTHER_MODE_DB:
+            return posterior
+        info = replace(posterior.info, warnings=(*posterior.info.warnings, _OTHER_MODE))
+        return replace(posterior.first_chain(), info=info)
 
     def render(self, carry: None, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
         guarded = self.guarded and self.options.postprocess and view and view.grid is self.grid

@@ -1,7 +1,7 @@
 """From the fitted Wiener gains to the two stems."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Filtered(NamedTuple):
     trust: float
     #: The share that was taken out in the end, after the guard and before any limit.
     taken: np.ndarray
+    #: How much further the output lies from the truth, in power, than `variance` says.
+    offset: Any = 0.0
 
 
 def _filtered(spectra: Spectra, posterior: Posterior, guarded: bool) -> Filtered:
@@ -40,6 +42,15 @@ def _filtered(spectra: Spectra, posterior: Posterior, guarded: bool) -> Filtered
     trust = guard.trust(spectra, noise) if guarded else 1.0
     removed = live * (1 - gain)
     return Filtered(removed, live * variance, noise, trust, removed)
+
+
+def _offset(spectra: Spectra, posterior: Posterior, filtered: Filtered) -> np.ndarray:
+    """The floor and the guard move the output off the mean. Held tones keep their noise."""
+    gaps = 1 - filtered.taken - posterior.output("source")[: len(spectra.power)]
+    cells = np.where(
+        spectra.live_bins, gaps**2 * spectra.power, np.minimum(filtered.noise, spectra.power)
+    )
+    return spectra.live_frames[:, None] * cells
 
 
 def split(
@@ -56,19 +67,19 @@ def split(
             noise += spectra.hum.wave
         if posterior:
             filtered, grid = _filtered(spectra, posterior, guarded), spectra.grid
-            removed, acted = filtered.removed, np.ones(1, np.float32)
+            removed = filtered.removed
             if guarded:
                 # The guard doubts only the steady noise. All else that the model removes, goes.
                 acted = filtered.trust * guard.trust_by_bin(spectra, filtered.noise)
                 other = removed - posterior.output("steady")[: len(removed)]
                 other = other * (other > _ROUNDING)
                 removed = (removed - other) * acted + other
-                acted = acted + (1 - acted) * other / (filtered.removed + 1e-20)
             filtered = filtered._replace(taken=removed)
+            filtered = filtered._replace(offset=_offset(spectra, posterior, filtered))
             noise += grid.transform.inverse(
                 grid.spread(removed) * spectra.coefficients, noise.shape[1]
             )
-            vary = partial(_deviation, spectra, posterior.output(), acted * spectra.live, level)
+            vary = partial(_deviation, spectra, posterior.output(), filtered.offset, level)
         noise *= level
     stems = {"clean": chunk.audio - noise, "noise": noise}
     return Rendered(stems, None, (spectra, filtered), vary)
@@ -77,14 +88,17 @@ def split(
 def _deviation(
     spectra: Spectra,
     mean: np.ndarray,
-    acted: np.ndarray,
+    offset: np.ndarray,
     level: np.ndarray,
     drawn: Arrays,
     rng: np.random.Generator,
 ) -> Stems:
-    """s | x, the variances ~ Normal(gain x, spread). `acted` is the guard's share of each cell."""
+    """s | x, the variances ~ Normal(gain x, spread).
+
+    The draws are centred on the output, so they scatter by its `offset` too.
+    """
     x, grid, frames = spectra.coefficients, spectra.grid, len(spectra.power)
-    cells = grid.spread(acted * (drawn["output"] - mean)[:frames]) * x
-    cells += draws.gaussian(rng, grid.spread(acted**2 * drawn["spread"][:frames]), x)
+    cells = grid.spread(spectra.live * (drawn["output"] - mean)[:frames]) * x
+    cells += draws.gaussian(rng, grid.spread(spectra.live * drawn["spread"][:frames] + offset), x)
     wave = level * draws.resynthesised(grid.transform, cells, len(level))
     return {"clean": wave, "noise": -wave}

@@ -68,7 +68,8 @@ class VoicePreset(Preset):
         super().__init__(recording, options)
         self.transform = HannSTFT.sized(tuning.WINDOW_SECONDS, self.hop_share, self.rate)
         overlap = round(tuning.OVERLAP_SECONDS * self.rate / self.transform.hop)
-        self.chunking = Chunking(self.transform.hop, self.chunk_frames, overlap)
+        chunking = Chunking(self.transform.hop, self.chunk_frames, overlap)
+        self.chunking = chunking.for_method(options.settings.method)
         self.asked = options.reference - 1 if options.reference else None
         self.carry = Carry(self.asked or 0, False, np.full((recording.channels, 2), -np.inf))
 

@@ -13,34 +13,43 @@ class HpssFindings(Findings):
     nothing_fitted = (
         "The recording is silent or too short to split, so all of it is called harmonic."
     )
-    #: Logs of the harmonic and the percussive energy, so that no level overflows.
-    log_energies: Any = -np.inf, -np.inf
+    #: Logs of the harmonic and the percussive energy, so that no level overflows. A row for the
+    #: output is followed by one for each chain, if in any chunk they found different splits.
+    log_energies: Any = np.full((1, 2), -np.inf)
     #: The hertz, and the shared spectra of the latest chunk, if the model has any.
     bases: tuple[np.ndarray, np.ndarray] | None = None
 
     def add(self, chunk: Chunk, facts: Any) -> None:
         if not facts:
             return
-        (spectra, share, self.bases), own = facts, chunk.own_frames
+        (spectra, share, self.bases, splits), own = facts, chunk.own_frames
         power, scale = spectra.power, spectra.sound.scale
-        energies = [np.vdot(part[own] ** 2, power[own]) + 1e-30 for part in (1 - share, share)]
+        energies = [
+            [np.vdot(part[own] ** 2, power[own]) + 1e-30 for part in (1 - each, each)]
+            for each in (share, *splits)
+        ]
         self.log_energies = np.logaddexp(self.log_energies, np.log(energies) + 2 * np.log(scale))
         if self.options.report:
             hertz = spectra.transform.frequencies(self.recording.rate)
             self.add_error(chunk, hertz, share * (1 - share) * power, scale)
 
     def as_dict(self) -> dict[str, Any]:
-        if not np.isfinite(total := np.logaddexp(*self.log_energies)):
+        if not np.isfinite(totals := np.logaddexp(*self.log_energies.T)).all():
             return {"percussive_share": None}
-        return {"percussive_share": round(float(np.exp(self.log_energies[1] - total)), 3)}
+        share, *splits = np.exp(self.log_energies[:, 1] - totals).round(3).tolist()
+        return {"percussive_share": share} | ({"splits": sorted(splits)} if splits else {})
 
     def lines(self, found: dict[str, Any]) -> list[str]:
-        share = found["percussive_share"]
-        return (
-            []
-            if share is None
-            else [f"The percussive stem holds {share:.0%} of the stems' energy."]
-        )
+        if (share := found["percussive_share"]) is None:
+            return []
+        lines = [f"The percussive stem holds {share:.0%} of the stems' energy."]
+        if splits := found.get("splits"):
+            lines.append(
+                f"Several splits fit this recording. The output averages {len(splits)} of them, "
+                f"whose percussive share runs from {splits[0]:.0%} to {splits[-1]:.0%}. "
+                "That range is not a credible interval."
+            )
+        return lines
 
     def panels(self) -> list[Panel]:
         if self.bases is None:

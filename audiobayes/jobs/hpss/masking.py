@@ -49,10 +49,12 @@ def masked(
     given: Callable[[Arrays], tuple[np.ndarray, np.ndarray]],
     carry: Any = None,
     bases: Any = None,
+    splits: Any = (),
 ) -> Rendered:
     """`share` is the percussive part of each (frame, bin), and `bases` its (hertz, powers).
 
     `given(a draw)` is how much more of a cell is then percussive, and that part's variance.
+    `splits` is each chain's own share, if they have found different modes.
     """
     sound, x, transform = spectra.sound, spectra.coefficients, spectra.transform
     percussive = transform.inverse(share * x, len(sound.sounding))
@@ -68,4 +70,4 @@ def masked(
         return {"harmonic": -wave, "percussive": wave}
 
     stems = {"harmonic": chunk.audio - percussive, "percussive": percussive}
-    return Rendered(stems, carry, (spectra, share, bases), vary)
+    return Rendered(stems, carry, (spectra, share, bases, splits), vary)

@@ -8,6 +8,7 @@ import numpy as np
 from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.dsp.transforms import HannSTFT
 from audiobayes.inference import recipes
+from audiobayes.inference.diagnostics import R_HAT_LIMIT
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipe import read
 from audiobayes.inference.scope import Arrays, Model
@@ -30,15 +31,15 @@ def _at_means(posterior: Posterior) -> np.ndarray:
     """As published, the output at each chain's mean factors, and not its own mean."""
     means, state = posterior.chain_means, posterior.state
     if not posterior.chain_variances:
-        return posterior.output()
+        return means["output"]
     at = partial(read, posterior.recipe.sampler, posterior.plan.model, posterior.data)
     chains = range(len(means["output"]))
     centres = ({s: means[s][n] if s in means else state[s] for s in state} for n in chains)
-    return np.mean([at(each)[0]["output"] for each in centres], axis=0)
+    return np.array([at(each)[0]["output"] for each in centres])
 
 
 class Paper(Preset):
-    """Later chunks start from the shared bases of the one before."""
+    """In later chunks the first chain starts from the shared bases of the one before."""
 
     model, transform = scale_mixture, HannSTFT(tuning.PAPER_WINDOW // 2, tuning.PAPER_WINDOW)
 
@@ -78,6 +79,8 @@ class Paper(Preset):
             gain = by_frame(drawn["output"])
             return gain - by_frame(posterior.output()), gain * (1 - gain) * spectra.power
 
-        share = _at_means(posterior) if self.options.postprocess else posterior.output()
+        shares = _at_means(posterior) if self.options.postprocess else means["output"]
         found = self.transform.frequencies(self.rate), powers
-        return masked(chunk, spectra, by_frame(share), given, carry, found)
+        apart = (posterior.info.output_r_hat or 0) >= R_HAT_LIMIT
+        splits = [by_frame(share) for share in shares if apart]
+        return masked(chunk, spectra, by_frame(shares.mean(0)), given, carry, found, splits)

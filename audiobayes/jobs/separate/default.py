@@ -118,7 +118,7 @@ class Default(ArrayPreset):
         order: Any = ...
         # A source may be silent in one chunk of several, so then the survey's order stands.
         if responses is not None and chunk.last and not chunk.index:
-            order = directions.order_of(steered, responses)
+            order = directions.order_of(steered, responses.by_time)
 
         def vary(drawn: Arrays, rng: np.random.Generator) -> np.ndarray:
             key, model = jax.random.key(rng.integers(2**31)), posterior.plan.model
@@ -127,4 +127,4 @@ class Default(ArrayPreset):
             gain = np.sqrt(len(self.transform.window) / self.transform.hop)
             return gain * (cells.sounds(own) - images)[order]
 
-        return Separated(images[order], None if responses is None else responses[order], None, vary)
+        return Separated(images[order], responses and responses.ordered(order), None, vary)

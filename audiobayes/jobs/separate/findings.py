@@ -13,7 +13,7 @@ from audiobayes.jobs.separate.directions import Directions
 from audiobayes.jobs.separate.images import ArrayPreset
 from audiobayes.report.panels import Lines, Panel
 
-_RANGES = [f"{angle}_bootstrap_{end}" for angle in ("azimuth", "elevation") for end in ("5", "95")]
+_ENDS = [(angle, end) for angle in ("azimuth", "elevation") for end in ("5", "95")]
 
 
 class SeparateFindings(Findings):
@@ -57,10 +57,15 @@ class SeparateFindings(Findings):
         columns = {"source": [*range(1, count + 1)], "azimuth": rounded(angles[0], 1)}
         columns |= {"elevation": rounded(angles[1], 1), "share": rounded(shares, 3)}
         if self.directions and self.options.preset == "default":
-            ends = self.directions.ranges().reshape(count, 4).T
-            columns |= {name: rounded(end, 1) for name, end in zip(_RANGES, ends, strict=True)}
+            ends = self.directions.bootstrap_ranges().reshape(count, 4).T
+            columns |= {
+                f"{a}_bootstrap_{e}": rounded(x, 1) for (a, e), x in zip(_ENDS, ends, strict=True)
+            }
         for channel in range(self.recording.channels) if self.delays else ():
             columns[f"delay{channel + 1}_ms"] = rounded(self.delays.get(channel), 3)
+        if self.directions:
+            ends = self.directions.ranges().reshape(count, 4).T
+            columns |= {f"{a}_{e}": rounded(x, 1) for (a, e), x in zip(_ENDS, ends, strict=True)}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def as_dict(self) -> dict[str, Any]:
@@ -77,7 +82,10 @@ class SeparateFindings(Findings):
             delays = [f"{v:.2f}" for k, v in row.items() if k.startswith("delay") and v is not None]
             place = f"delays of {', '.join(delays)} ms" if delays else "no direction"
             if row["azimuth"] is not None:
-                place = f"azimuth {row['azimuth']:.0f} and elevation {row['elevation']:.0f} degrees"
+                place = (
+                    f"azimuth {row['azimuth']:.0f} ({row['azimuth_5']:.0f} to "
+                    f"{row['azimuth_95']:.0f}) and elevation {row['elevation']:.0f} degrees"
+                )
             lines.append(f"Source {row['source']}: {place}, {row['share']:.0%} of the energy.")
         return [*lines, *filter(None, [found["ambiguity"]])]
 

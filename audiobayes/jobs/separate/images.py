@@ -13,6 +13,7 @@ from audiobayes.dsp.transforms import Transform
 from audiobayes.inference.posterior import Posterior
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis, Preset, Rendered
+from audiobayes.jobs.separate.directions import Responses
 from audiobayes.jobs.separate.options import SeparateOptions
 from audiobayes.jobs.separate.survey import Survey, excerpts, separable, survey
 
@@ -20,8 +21,8 @@ from audiobayes.jobs.separate.survey import Survey, excerpts, separable, survey
 class Separated(NamedTuple):
     #: (sources, used microphones, samples), in the order of the stems.
     images: np.ndarray
-    #: (sources, blocks of time, directions), or None without positions.
-    responses: np.ndarray | None
+    #: None without positions.
+    responses: Responses | None
     carry: Any
     #: As `Rendered.vary`, for the images.
     vary: Any = None

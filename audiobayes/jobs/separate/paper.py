@@ -131,4 +131,5 @@ class Paper(ArrayPreset):
             own = (free + shares * (x - free.sum(0))).transpose(0, 2, 3, 1)
             return draws.resynthesised(self.transform, (own - cells)[order], images.shape[-1])
 
-        return Separated(images, maps[order, None], carry + maps[order], vary)
+        found = directions.responses(steered, images, self.rate)._replace(by_time=maps[order, None])
+        return Separated(images, found, carry + maps[order], vary)

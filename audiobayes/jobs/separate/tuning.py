@@ -22,6 +22,9 @@ LEAST_WINS, MOMENT_FRAMES = 0.06, 3
 ALIKE = 0.8
 #: The bootstrap of the directions: its resamples, and the frames in one of its blocks.
 RESAMPLES, BLOCK_FRAMES = 200, 16
+#: Their ranges: the bands of the jackknife, and the standard deviation of the bias that all bands
+#: share, broadside to the array. `experiments/checks/directions.py` measures what that covers.
+BANDS, BIAS_DEGREES = 8, 1.5
 
 # The default
 #: The first pass's hop, which is a quarter of the second's, and the top of the fitted band.

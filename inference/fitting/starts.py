@@ -1,0 +1,52 @@
+"""Where each chain begins."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from audiobayes.inference import variates, variational
+from audiobayes.inference.compiling.programs import program
+from audiobayes.inference.recipe import Recipe, completed
+from audiobayes.inference.scope import Model, Scope, Values
+
+#: How far apart single entries start around a mode, in natural logs.
+_SCATTER = 0.2
+
+
+@program(0, 1, 2, 3)
+def starts(
+    recipe: Recipe, model: Model, held: tuple[str, ...], chains: int, key: jax.Array, *given: Any
+) -> Values:
+    """Draws from the guide that the recipe's steps reach. Sites that it lacks are scattered.
+
+    All chains but the first are then moved `apart`, as the recipe says.
+    """
+    args, centres, extra = given
+    factors = {} if recipe.plain else recipe.start_factors(centres, args[0])
+    if count := recipe.start_iterations:
+        factors, centres, _ = variational.solve(recipe.scheme, args, factors, count, count)
+
+    def drawn(key: jax.Array, name: str) -> jax.Array:
+        factor, centre = factors[name], centres[name]
+        if isinstance(factor, variational.PositivePoint) and name not in held:
+            return centre * jnp.exp(_SCATTER * jax.random.normal(key, centre.shape))
+        return variates.move(key, factor, centre)
+
+    def draw(own: tuple[jax.Array, jax.Array]) -> Values:
+        number, key = own
+        keys = jax.random.split(key, len(factors))
+        values = {name: drawn(key, name) for key, name in zip(keys, factors, strict=True)}
+        if recipe.apart and chains > 1:
+            free = {name: value for name, value in values.items() if name not in held}
+            moved = recipe.apart(jax.random.fold_in(key, 1), free, args[0])
+            values |= {name: jnp.where(number > 0, moved[name], free[name]) for name in moved}
+        if model is recipe.model and not recipe.plain:
+            return extra | values
+        values = extra | values
+        apart, middle = (completed(model, args, values, k) for k in (variates.usual_key(key), None))
+        possible = jnp.isfinite(Scope.of(model, args, apart).log_density())
+        return extra | jax.tree.map(partial(jnp.where, possible), apart, middle)
+
+    return jax.lax.map(draw, (jnp.arange(chains), jax.random.split(key, chains)))
