@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from audiobayes.jobs.enhance import EnhanceResult, enhance
     from audiobayes.jobs.hpss import HpssResult, hpss
     from audiobayes.jobs.pitch import PitchResult, pitch
+    from audiobayes.jobs.restore import RestoreResult, restore
     from audiobayes.jobs.separate import SeparateResult, separate
     from audiobayes.prepared import prepare
 
@@ -24,6 +25,7 @@ __all__ = [
     "HpssResult",
     "PitchResult",
     "Posterior",
+    "RestoreResult",
     "SeparateResult",
     "denoise",
     "enhance",
@@ -31,6 +33,7 @@ __all__ = [
     "hpss",
     "pitch",
     "prepare",
+    "restore",
     "separate",
 ]
 # The modules in that folder import under the names that a released example used.

@@ -23,7 +23,7 @@ class Kept(NamedTuple):
     def of(cls, posterior: Posterior, chunk: Chunk, hop: int) -> "Kept":
         found = posterior.groups()
         coordinates = groups.coordinates(found, posterior.data[0])
-        if "time" not in coordinates:
+        if "time" not in coordinates or not hasattr(posterior.data[0], "hop_seconds"):
             return cls(found, coordinates)
         times, frames = coordinates["time"], -(-chunk.audio.shape[1] // hop) + 1
         own = np.arange(min(len(times), frames))[chunk.own_frames]
@@ -59,11 +59,12 @@ def to_arviz(fits: Sequence[FitInfo], kept: Sequence[Kept]) -> Any:
         traces = stack_traces(fits).items()
         found = {name: Variable(x, ["chunk", *[None] * (x.ndim - 3)]) for name, x in traces}
         return groups.assembled({"posterior": found}, {}) if found else None
-    joined: Groups = {group: {} for group in kept[0].groups}
-    for group, variables in kept[0].groups.items():
-        for name in variables:
-            parts = [each.groups[group][name] for each in kept]
-            joined[group] |= _joined(name, parts, 0 if group == "observed_data" else 2)
+    joined: Groups = {group: {} for each in kept for group in each.groups}
+    for group, found in joined.items():  # the fits may be of several models
+        variables = [each.groups.get(group, {}) for each in kept]
+        for name in dict.fromkeys(name for each in variables for name in each):
+            parts = [each[name] for each in variables if name in each]
+            found |= _joined(name, parts, 0 if group == "observed_data" else 2)
     # The chunks are independent: their densities add, and any may diverge.
     stats = joined["sample_stats"].items()
     joined["sample_stats"] = {n: Variable(x.sum(2).astype(x.dtype), ()) for n, (x, _) in stats}

@@ -1,10 +1,12 @@
 """The one loop that every job runs: cut, analyse, fit, render, join."""
 
+import math
 import sys
 import time
 from collections.abc import Generator, Iterable
 from dataclasses import asdict, is_dataclass, replace
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -55,7 +57,14 @@ class Run:
     ) -> None:
         self.job, self.options, self.recording = job, options, recording
         self.started = time.perf_counter()
-        self.preset = preset or job.presets[options.preset](recording, options)
+        #: The run of a job that comes first, and what this one works on: its stem, or the input.
+        self.first, self.source = None, recording
+        if not preset and (earlier := job.first(options)):
+            shared = {"seed": options.settings.seed, "device": options.settings.device}
+            self.first = Run(earlier, earlier.configure(**shared), recording)
+            pieces = (stem for piece in self.first.stems(quiet=True) for stem in piece.values())
+            self.source = recording.replaced(pieces)
+        self.preset = preset or job.presets[options.preset](self.source, options)
         self.findings = job.findings(recording, self.preset)
         #: Of each chunk's fit; and for a report, the quantiles of its predictive check.
         self.fits, self.residuals = list[FitInfo](), list[np.ndarray]()
@@ -69,8 +78,10 @@ class Run:
 
     def stems(self, quiet: bool) -> Generator[Stems, None, None]:
         """Consecutive pieces of the audio outputs and their draws, with a bar on a terminal."""
-        preset, recording, tails, loose = self.preset, self.recording, Stems(), Stems()
+        preset, recording, tails, loose = self.preset, self.source, Stems(), Stems()
         carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
+        spans = [(0, 0)]
+        inputs = self.recording.read(spans[-1] for _ in repeat(None))
         shown = {"disable": quiet or None, "leave": False, "file": sys.stderr, "bar_format": _BAR}
         shown |= {"miniters": 0}  # a sampler may move the bar back
         with self.options.settings.on_device(), tqdm(total=recording.samples, **shown) as bar:
@@ -82,6 +93,10 @@ class Run:
                 stems, deviations, carry = self.render(carry, chunk, analysis, posterior)
                 stems, tails = joined(tails, stems, chunk.last)
                 deviations, loose = joined(loose, deviations, chunk.last, independent=True)
+                if self.first:  # what it took out goes to the last stem, so that they add up
+                    name, done = [*stems][-1], spans[-1][1]
+                    spans.append((done, done + stems[name].shape[1]))
+                    stems[name] = stems[name] + next(inputs) - sum(stems.values())
                 yield with_draws(stems, deviations)
 
     def analyse(self, carry: Any, chunk: Chunk) -> Analysis:
@@ -104,26 +119,36 @@ class Run:
         model = self.custom(analysis) or analysis.model or self.preset.model_for(self.options)
         keywords = asdict(self.options.settings)
         keywords["seed"] = keywords["seed"], chunk.index
-        return fit(model, *analysis.data, start=analysis.start, keep=self.options.keep, **keywords)
+        keywords["iterations"] = math.ceil(analysis.effort * keywords["iterations"])
+        keep = [site for site in self.options.keep if site not in analysis.others]
+        return fit(model, *analysis.data, start=analysis.start, keep=keep, **keywords)
+
+    def _note(
+        self, chunk: Chunk, analysis: Analysis, posterior: Posterior, heard: Posterior
+    ) -> None:
+        self.fits.append(heard.info)
+        self.sites |= posterior.state
+        if posterior.keep and self.options.keep:
+            n = analysis.frames_per_hop
+            self.kept.append(Kept.of(posterior, chunk.finer(n), self.preset.chunking.hop // n))
+        if self.options.report and (quantiles := posterior.residual_quantiles()) is not None:
+            self.residuals.append(quantiles)
 
     def render(
         self, carry: Any, chunk: Chunk, analysis: Analysis, posterior: Posterior | None
     ) -> tuple[Stems, Stems, Any]:
         """The chunk's stems, how their draws deviate from them, and the next chunk's carry."""
-        heard = posterior and self.preset.heard(posterior)
+        heard, self.sites = None, {} if posterior else self.sites
+        while posterior:
+            heard = self.preset.heard(posterior)
+            self._note(chunk, analysis, posterior, heard)
+            analysis = self.preset.further(analysis.view, heard)
+            posterior = self.fitted(chunk, analysis)
         rendered = self.preset.render(carry, chunk, analysis.view, heard)
         deviations = self._deviations(chunk, rendered, heard) if self.options.draws else {}
         if not all(np.isfinite(stem).all() for stem in (rendered.stems | deviations).values()):
             raise FloatingPointError("The fit broke down. Please report this recording.")
         self.findings.add(chunk, rendered.facts)
-        if posterior:
-            self.fits.append((heard or posterior).info)
-            self.sites = posterior.state
-            if self.options.keep:
-                n = analysis.frames_per_hop
-                self.kept.append(Kept.of(posterior, chunk.finer(n), self.preset.chunking.hop // n))
-            if self.options.report and (quantiles := posterior.residual_quantiles()) is not None:
-                self.residuals.append(quantiles)
         return rendered.stems, deviations, rendered.carry
 
     def _deviations(self, chunk: Chunk, rendered: Rendered, posterior: Posterior | None) -> Stems:
@@ -142,9 +167,23 @@ class Run:
             found |= {draw_name(name, number): each[name] for name in stems}
         return found
 
+    def lines(self, summary: dict[str, Any]) -> list[str]:
+        """Its findings in plain words."""
+        found, first = summary["findings"], self.first
+        earlier = first.findings.lines(found[first.job.name]) if first else []
+        return (
+            earlier
+            + self.findings.lines(found)
+            + [summary.get("draws", "")] * bool(self.options.draws)
+        )
+
+    def tables(self) -> dict[str, Iterable[str] | bytes]:
+        return (self.first.tables() if self.first else {}) | self.findings.tables()
+
     def summary(self) -> dict[str, Any]:
         found, settings = self.findings, self.options.as_dict()
         warnings = filter(None, ["" if self.fits else found.nothing_fitted, *found.warnings()])
-        parts = self.recording, settings, found.as_dict(), self.fits, warnings
+        first = {self.first.job.name: self.first.findings.as_dict()} if self.first else {}
+        parts = self.recording, settings, found.as_dict() | first, self.fits, warnings
         summary = build_summary(self.job.name, *parts, time.perf_counter() - self.started)
         return summary | ({"draws": self.origin} if self.options.draws else {})

@@ -20,6 +20,8 @@ from audiobayes.inference.scope import Model
 from audiobayes.io.recording import from_array
 from audiobayes.pipeline import Run, with_draws
 
+_OR = {"separate": ", or holds one source", "restore": ", or shows no damage"}
+
 
 class Prepared:
     """What `prepare` returns.
@@ -31,14 +33,14 @@ class Prepared:
     """
 
     def __init__(self, run: Run, flat: bool) -> None:
-        recording, preset = run.recording, run.preset
+        recording, preset = run.source, run.preset
         (audio,) = recording.read([(0, recording.samples)])
         self._run, self._flat, self._chunk = run, flat, Chunk.whole(audio)
         self._analysis = run.analyse(preset.carry, self._chunk)
         if not self._analysis.data:
             raise AudioBayesError(
                 f"{run.job.name} finds nothing to fit: the audio is silent or too short"
-                f"{', or holds one source' * (run.job.name == 'separate')}. Give another clip."
+                f"{_OR.get(run.job.name, '')}. Give another clip."
             )
         self._recipe = recipes.of(self._analysis.model or preset.model_for(run.options))
         self._custom = custom = run.custom(self._analysis)

@@ -199,8 +199,9 @@ def diagnose_fits(
     fits: Sequence[Curves], noisy: bool = False, skipped: float = 0.0, rising: bool = False
 ) -> dict[str, Any]:
     """A verdict on variational fits, from the worst of them. A `noisy` objective may dip."""
-    objectives = np.array([fit.objective for fit in fits], np.float64)
-    outcomes = np.array([fit.outcome for fit in fits], np.float64)
+    points = max(len(fit.objective) for fit in fits)  # a job's models may differ in them
+    padded = [[np.pad(x, (points - len(x), 0), "edge") for x in fit] for fit in fits]
+    objectives, outcomes = np.array(padded, np.float64).swapaxes(0, 1)
     rounding = 1e-5 * np.abs(objectives).max(axis=1, keepdims=True)  # of float32 sums
     converged: bool | None = False
     if not np.isfinite([objectives, outcomes]).all():
@@ -210,7 +211,7 @@ def diagnose_fits(
             f"The fit is stuck: {skipped:.0%} of its last steps had a gradient that is not finite. "
             "Look in the model for a root, a log or a division at zero, also inside a `where`."
         )
-    elif objectives.shape[1] < 3:
+    elif points < 3:
         converged, verdict = None, "Too few iterations were run to judge the fit."
     elif not (noisy or (np.diff(objectives) >= -rounding).all()):
         verdict = "The objective fell, so the fit is unreliable. Compare it with the Gibbs method."

@@ -62,7 +62,11 @@ def _add_flags(add: Callable[..., Any], flags: Mapping[str, Flag]) -> None:
     """One that is not given is left out, so the job's own default holds."""
     for name, flag in flags.items():
         kind = (
-            {"metavar": flag.metavar, "type": flag.type}
+            {
+                "metavar": flag.metavar,
+                "type": flag.type,
+                "action": "append" if flag.repeats else "store",
+            }
             if flag.metavar
             else {"action": "store_true"}
         )

@@ -32,7 +32,7 @@ def run(output: Path) -> None:
     print("Cleaning a voice under recorded crackle, and added hiss and mains hum.", flush=True)
     with compiling(quiet=False), staging.staged(Path(tempfile.gettempdir())) as stage:
         soundfile.write(spoiled := stage / "noisy.wav", noisy, samples.RATE)
-        job = Run(JOB, JOB.configure(), from_file(spoiled))
+        job = Run(JOB, JOB.configure(restore=True), from_file(spoiled))
         *lines, _ = write_folder(job, Earlier.of(output), quiet=False, beside=[spoiled])
     before, after = (
         samples.snr_db(voice, soundfile.read(output / name)[0])

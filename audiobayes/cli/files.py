@@ -58,12 +58,6 @@ def write_tables(folder: Path, tables: Mapping[str, Iterable[str] | bytes]) -> N
                 file.writelines(f"{line}\n" for line in content)
 
 
-def _found(run: Run, summary: dict[str, Any]) -> list[str]:
-    return run.findings.lines(summary["findings"]) + (
-        [summary["draws"]] if run.options.draws else []
-    )
-
-
 def _sampling(summary: dict[str, Any]) -> list[str]:
     found, chains = summary["diagnostics"], summary["settings"]["chains"]
     if chains == 1 or "sweeps" not in found:
@@ -78,7 +72,7 @@ def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
     plan = [f"  {line}" for line in plan_of(run.fits)] if run.options.custom else []
     return [
         *(plan and ["Plan:", *plan]),
-        *_found(run, summary),
+        *run.lines(summary),
         *_sampling(summary),
         summary["diagnostics"]["verdict"],
         *(f"Warning: {warning}" for warning in summary["warnings"]),
@@ -110,7 +104,7 @@ def _write_run(run: Run, stage: Path, quiet: bool, audio_format: str) -> dict[st
             pieces = sounds.listening(pieces)
         warnings = outputs.write_stems(stage, recording, pieces, audio_format == "flac")
     warnings += _to_flac(run, stage) if audio_format == "flac" else []
-    write_tables(stage, run.findings.tables())
+    write_tables(stage, run.tables())
     for number, version in enumerate(run.versions):
         own = version.tables()
         write_tables(stage, {draw_name(name, number): own[name] for name in run.job.drawn_tables})
@@ -121,7 +115,7 @@ def _write_run(run: Run, stage: Path, quiet: bool, audio_format: str) -> dict[st
     if options.report:
         from audiobayes.report.page import write_report
 
-        write_report(stage, run, sounds, summary, _found(run, summary))
+        write_report(stage, run, sounds, summary, run.lines(summary))
     return summary
 
 

@@ -73,7 +73,7 @@ def _write(run: Run, name: str, stage: Path, target: Path, quiet: bool) -> list[
     with closing(run.stems(quiet)) as stems:
         pieces = _while_read(stems) if target == PIPE else stems
         warnings = outputs.write_stems(stage, run.recording, pieces, suffix == ".flac", stem)
-    write_tables(stage, {n: table for n, table in run.findings.tables().items() if n == name})
+    write_tables(stage, {n: table for n, table in run.tables().items() if n == name})
     if not (stage / name).exists():
         raise AudioBayesError(f"This run has no {stem}. Use -o to see all that it finds.")
     return warnings

@@ -1,5 +1,7 @@
 """A job's input, from an array or a file: checked once, then read forwards in pieces."""
 
+import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -53,6 +55,21 @@ class Recording:
             return (block[channels] for block in self.blocks())
 
         return replace(self, channels=len(channels), blocks=blocks, tags=tags)
+
+    def replaced(self, pieces: Iterable[np.ndarray]) -> "Recording":
+        """With these consecutive pieces for its sound. They wait in a file that has no name."""
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        for piece in pieces:
+            file.write(np.ascontiguousarray(piece.T, np.float64).data)
+
+        def blocks() -> Iterator[np.ndarray]:
+            for start, stop in self.spans(BLOCK):
+                file.seek(8 * self.channels * start)
+                stored = file.read(8 * self.channels * (stop - start))
+                yield np.frombuffer(stored).reshape(-1, self.channels).T
+
+        weakref.finalize(blocks, file.close)
+        return replace(self, blocks=blocks)
 
     def spans(self, length: int) -> list[tuple[int, int]]:
         """Consecutive ones that cover it."""

@@ -13,6 +13,8 @@ class Flag(NamedTuple):
     type: Any = str
     #: Whether it chooses among the stock models, so that `audiobayes model` takes it too.
     picks_model: bool = False
+    #: Whether it may be given several times.
+    repeats: bool = False
 
 
 class Command(NamedTuple):
@@ -37,9 +39,26 @@ COMMANDS = {
             "--noise-clip": Flag("a recording of the noise alone", "FILE", Path),
             "--noise-span": Flag("seconds of the input that hold only noise", "START:END"),
             "--max-reduction": _MAX_REDUCTION,
+            "--restore": Flag("first repair clicks, clipping and dropouts"),
         },
         "vb|gibbs",
         "default|untrained|paper|proper",
+    ),
+    "restore": Command(
+        "repair clicks, clipping and dropouts",
+        "damage",
+        {
+            "--repair": Flag(
+                "the kinds to look for, or none (default: all)", "clicks,clipping,dropouts"
+            ),
+            "--span": Flag(
+                "also fill these seconds anew, up to 0.5; may be repeated",
+                "START:END",
+                repeats=True,
+            ),
+        },
+        "map",
+        "default",
     ),
     "hpss": Command(
         "split music into its harmonic and percussive parts",

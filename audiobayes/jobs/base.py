@@ -28,6 +28,10 @@ class Analysis(NamedTuple):
     #: Its stock model, if that differs among chunks, and that model's frames in a hop of theirs.
     model: Model | None = None
     frames_per_hop: int = 1
+    #: The share of the job's iterations that this fit takes.
+    effort: float = 1.0
+    #: The sites that only the job's other models have, so that `keep` passes over them.
+    others: tuple[str, ...] = ()
 
 
 class Rendered(NamedTuple):
@@ -75,6 +79,10 @@ class Preset(ABC):
 
     @abstractmethod
     def analyse(self, carry: Any, chunk: Chunk) -> Analysis: ...
+
+    def further(self, view: Any, posterior: Posterior) -> Analysis:
+        """If a chunk takes several fits, the next. With no data, its view goes to `render`."""
+        return Analysis(view=view)
 
     @abstractmethod
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
@@ -149,6 +157,8 @@ class Job:
     drawn_tables: tuple[str, ...] = ()
     #: The file that `--to` writes, if one stands out.
     main: str = ""
+    #: `first(options)` is another job whose one stem this one works on, or None.
+    first: Callable[[Any], "Job | None"] = lambda options: None
 
     def configure(self, preset: str = "default", model: Any = None, **given: Any) -> Options:
         """Check the keywords of the job's function, and fill in their defaults."""

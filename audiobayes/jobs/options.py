@@ -8,6 +8,7 @@ from typing import Any
 
 from audiobayes.errors import AudioBayesError, whole_number
 from audiobayes.inference.fitting import CustomModel, Settings
+from audiobayes.io.recording import Recording
 from audiobayes.jobs.draws import MOST_DRAWS
 
 
@@ -73,3 +74,26 @@ def checked_max_reduction(decibels: Any) -> float | None:
 def removed_share(max_reduction: float | None) -> float:
     """How much of the estimated noise is taken out."""
     return 1.0 if max_reduction is None else 1 - 10 ** (-max_reduction / 20)
+
+
+def parsed_span(name: str, span: Any) -> tuple[float, float]:
+    """From "START:END" or a pair, in seconds."""
+    try:
+        start, end = map(float, span.split(":") if isinstance(span, str) else span)
+    except (TypeError, ValueError):
+        start = end = math.nan
+    if not 0 <= start < end < math.inf:
+        raise AudioBayesError(
+            f"The {name} cannot be {span!r}. Give START:END in seconds, such as 1:1.5."
+        )
+    return start, end
+
+
+def require_span_within(name: str, span: tuple[float, float], recording: Recording) -> None:
+    if (
+        span[1] > recording.seconds + 0.05 or span[0] >= recording.seconds
+    ):  # people round the length
+        raise AudioBayesError(
+            f"The {name} ends at {span[1]:g} s, but the recording lasts "
+            f"{recording.seconds:.2f} s. Choose a span within it."
+        )

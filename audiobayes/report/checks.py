@@ -8,6 +8,7 @@ import numpy as np
 from audiobayes.inference import diagnostics
 from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.predictive import SHARES
+from audiobayes.jobs import COMMANDS
 from audiobayes.report.panels import Lines
 
 _MOST_CHUNKS, _MOST_CHAINS = 8, 8
@@ -19,10 +20,11 @@ def progress_panels(fits: Sequence[FitInfo]) -> list[Lines]:
     """The objective's curve, or each traced quantity in the chunk where it has mixed worst."""
     if curves := [each.curves for each in fits if each.curves]:
         shown = np.unique(np.linspace(0, len(curves) - 1, _MOST_CHUNKS).astype(int))
+        count = max(len(each.objective) for each in curves)
+        padded = [np.pad(x, (count - len(x), 0), "edge") for x, _ in (curves[i] for i in shown)]
         series: dict[str, Any] = {
-            f"chunk {i + 1}": curves[i].objective - curves[i].objective[-1] for i in shown
+            f"chunk {i + 1}": x - x[-1] for i, x in zip(shown, padded, strict=True)
         }
-        count = len(curves[0].objective)
         caption = "It should rise and then flatten. Each curve is shown against its last value."
         axes = np.arange(1, count + 1) / count, series, "share of the iterations", "objective"
         return [Lines("The objective", caption, *axes)]
@@ -71,7 +73,8 @@ def next_steps(summary: dict[str, Any]) -> list[str]:
     if "objective" in found:
         if not found["converged"]:
             steps.append(f"Run with {more}, and hear whether the result changes.")
-        steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 4.")
+        if "gibbs" in COMMANDS.get(summary["job"], COMMANDS["denoise"]).methods:
+            steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 4.")
     elif settings["chains"] == 1:
         steps.append("Run with --chains 2 or more, to see whether other chains agree.")
     elif "splits" in summary["findings"]:

@@ -22,6 +22,14 @@ def _lines(axes: Any, panel: Lines) -> None:
     marker = "o" if len(panel.x) < 20 else None
     for name, values in panel.series.items():
         axes.plot(panel.x[::every], values[::every], label=name, linewidth=1.1, marker=marker)
+    if panel.band:
+        axes.fill_between(
+            panel.x[::every],
+            *(edge[::every] for edge in panel.band),
+            color="C1",
+            alpha=0.25,
+            linewidth=0,
+        )
     if panel.log_x:
         axes.set_xscale("log")
         _plain_numbers(axes.xaxis)

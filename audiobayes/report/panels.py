@@ -18,6 +18,8 @@ class Lines:
     x_label: str
     y_label: str
     log_x: bool = False
+    #: The lower and the upper edge of a shaded band.
+    band: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Effective samples per second of each of our kernels, beside NumPyro's NUTS on the same model.
 
 The Gamma field is raced on 3 s of noisy speech, and the rest on excerpts of about 2000 cells. All
-start where a run of ours has ended, and get the same time. Compiling and NUTS's warm-up are not counted.
+start where a run of ours has ended, and get the same time. Compiling and warm-up are not counted.
 """
 
 import argparse

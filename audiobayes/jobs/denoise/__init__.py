@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from audiobayes import jobs
 from audiobayes.api import Result, Shared, job_function, run_job
 from audiobayes.jobs.base import Job
 from audiobayes.jobs.denoise.default import Default
@@ -46,6 +47,7 @@ def denoise(
     noise_span: tuple[float, float] | str | None = None,
     speech: bool = False,
     max_reduction: float | None = None,
+    restore: bool = False,
     **shared: Unpack[Shared],
 ) -> DenoiseResult:
     """Split a recording into its sound and its noise.
@@ -61,12 +63,14 @@ def denoise(
         noise_span: (start, end) in seconds of a part that holds only noise.
         speech: the same as source="speech".
         max_reduction: lower the noise by at most this many dB; 0 returns the input.
+        restore: first repair clicks, clipping and dropouts. What that changes goes into `noise`.
         preset: "default"; "untrained", with no network; "paper", Dikmen and Cemgil's model; or
             "proper", the same with the weak anchors that let its sampler converge.
         method: "vb" or "gibbs". The paper's preset uses "gibbs", and the others "vb".
     """
     own = {"source": source, "noise": noise, "noise_clip": noise_clip, "noise_span": noise_span}
-    return run_job(JOB, audio, rate, speech=speech, max_reduction=max_reduction, **own, **shared)
+    own |= {"speech": speech, "max_reduction": max_reduction, "restore": restore}
+    return run_job(JOB, audio, rate, **own, **shared)
 
 
 def _result(stems: dict[str, Any], findings: DenoiseFindings, **shared: Any) -> DenoiseResult:
@@ -83,8 +87,9 @@ JOB = Job(
     _PRESETS,
     DenoiseOptions,
     DenoiseFindings,
-    ("clean.wav", "noise.wav"),
+    ("clean.wav", "noise.wav", "damage.csv"),
     _result,
     ("clean", "noise"),
     main="clean.wav",
+    first=lambda options: jobs.load("restore") if options.restore else None,
 )

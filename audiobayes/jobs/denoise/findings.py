@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.impulses import obvious_clicks
+from audiobayes.dsp.plateaus import plateaus
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.denoise import tuning
@@ -33,6 +35,8 @@ class DenoiseFindings(Findings):
         #: The logs of energies by name, so that no level overflows.
         self.log_energies: dict[str, float] = {}
         self.hum: dict[str, float] | None = None
+        #: The kinds of damage that it has met, which are for `restore`.
+        self.damage: set[str] = set()
         self.doubtful: list[dict[str, Any]] = []
         #: For a report: the powers of the input and of the noise in each bin, summed over chunks.
         self.spectra, self.chunks = np.zeros((2, len(preset.grid.widths))), 0
@@ -44,6 +48,8 @@ class DenoiseFindings(Findings):
         frames, hop = grid.transform.frames(chunk.audio.shape[1]), grid.transform.hop
         scale, variance = np.float64(spectra.scale if spectra else 0), np.zeros((frames, 1))
         limit = removed_share(self.options.max_reduction)
+        if spectra and not self.options.restore:
+            self._look_for_damage(chunk.audio[0] / scale, hop)
         if hum := spectra and spectra.hum:
             first, stop, _ = own.indices(frames)
             energy = np.sum(hum.wave[:, first * hop : stop * hop] ** 2) / len(hum.wave)
@@ -64,6 +70,16 @@ class DenoiseFindings(Findings):
             means = (each[spectra.live_frames].mean(0, keepdims=True) for each in both)
             powers = np.concatenate([spectra.grid.onto(grid, each, 1) for each in means])
             self.spectra, self.chunks = self.spectra + powers * scale**2, self.chunks + 1
+
+    def _look_for_damage(self, y: np.ndarray, hop: int) -> None:
+        if "clipping" not in self.damage and plateaus(y):
+            self.damage.add("clipping")
+        head = y[: round(tuning.CLICK_LOOK_SECONDS * self.recording.rate)]
+        if (
+            "clicks" not in self.damage
+            and obvious_clicks(head, self.recording.rate, hop) >= tuning.FEWEST_CLICKS
+        ):
+            self.damage.add("clicks")
 
     def _add_fit(self, chunk: Chunk, spectra: Spectra, filtered: Filtered, limit: float) -> None:
         (removed, variance, noise, trust, taken, _), own = filtered, chunk.own_frames
@@ -127,6 +143,7 @@ class DenoiseFindings(Findings):
             "level_drop_db": self._decibels("before", "after") or 0.0,
             "sources": sources,
             "hum": self.hum,
+            "damage": sorted(self.damage),
             "doubtful": self.doubtful,
         }
 
@@ -179,7 +196,13 @@ class DenoiseFindings(Findings):
         causes = self.shortfall(self.as_dict()), "No clear noise floor was found." * floorless
         hint = "try --source speech for a voice, or " * (not self.options.speech)
         advice = f"If you hear noise, {hint}point to the noise with --noise-span or --noise-clip."
-        return [" ".join([*filter(None, causes), advice])] if any(causes) else []
+        damage = (
+            f"The recording seems to have {' and '.join(sorted(self.damage))}, which denoising "
+            "does not mend. Add --restore, or run audiobayes restore first."
+        )
+        return [" ".join([*filter(None, causes), advice])] * any(causes) + [damage] * bool(
+            self.damage
+        )
 
     def panels(self) -> list[Panel]:
         powers, hertz = self.spectra[:, 1:] / max(self.chunks, 1), self.preset.grid.hertz[1:]

@@ -1,6 +1,5 @@
 """The options of `denoise`."""
 
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from audiobayes.errors import AudioBayesError, require_choice
 from audiobayes.io.recording import Recording, from_array, from_file
-from audiobayes.jobs.options import Options, checked_max_reduction
+from audiobayes.jobs.options import Options, checked_max_reduction, parsed_span, require_span_within
 
 _SHORTEST_SAMPLE, _LONGEST_SAMPLE = 0.1, 16
 
@@ -23,6 +22,7 @@ class DenoiseOptions(Options):
     noise_span: Any = None
     speech: bool = False
     max_reduction: float | None = None
+    restore: bool = False
 
     def __post_init__(self) -> None:
         require_choice("noise", self.noise, ("auto", "white", "stationary", "varying"))
@@ -43,7 +43,7 @@ class DenoiseOptions(Options):
         if self.noise == "auto":
             self.noise = "white" if published else "varying"
         if self.noise_span is not None:
-            self.noise_span = _parse_span(self.noise_span)
+            self.noise_span = parsed_span("noise span", self.noise_span)
         self.max_reduction = checked_max_reduction(self.max_reduction)
 
     def own(self) -> dict[str, Any]:
@@ -57,19 +57,8 @@ class DenoiseOptions(Options):
             "noise_span": list(self.noise_span) if self.noise_span else None,
             "speech": self.speech,
             "max_reduction": self.max_reduction,
+            "restore": bool(self.restore),
         }
-
-
-def _parse_span(span: Any) -> tuple[float, float]:
-    try:
-        start, end = map(float, span.split(":") if isinstance(span, str) else span)
-    except (TypeError, ValueError):
-        start = end = math.nan
-    if not 0 <= start < end < math.inf:
-        raise AudioBayesError(
-            f"The noise span cannot be {span!r}. Give START:END in seconds, such as 0:1.5."
-        )
-    return start, end
 
 
 def read_noise_sample(
@@ -79,11 +68,7 @@ def read_noise_sample(
     source, clip = recording, options.noise_clip
     if options.noise_span:
         start, end = options.noise_span
-        if end > recording.seconds + 0.05:  # people round the length
-            raise AudioBayesError(
-                f"The noise span ends at {end:g} s, but the recording lasts "
-                f"{recording.seconds:.2f} s. Choose a span within it."
-            )
+        require_span_within("noise span", options.noise_span, recording)
     elif clip is not None:
         named = isinstance(clip, str | os.PathLike)
         source = from_file(Path(clip)) if named else from_array(clip, recording.rate, "noise_clip")

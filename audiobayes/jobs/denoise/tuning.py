@@ -101,3 +101,5 @@ LEAST_TRUST = 0.9
 LEAST_REDUCTION_DB, CLEAN_SNR_DB = 1.0, 35.0
 #: A stretch that went to the careful model may hold a voice if this share of it sounds like one.
 SOME_SPEECH = 0.15
+#: It mentions `restore` if the first so many seconds of a chunk hold this many obvious clicks.
+CLICK_LOOK_SECONDS, FEWEST_CLICKS = 4.0, 3

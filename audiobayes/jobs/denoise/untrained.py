@@ -156,7 +156,7 @@ class Untrained(Preset):
         return found._replace(model=Untrained.model_for(self.options))
 
     def heard(self, posterior: Posterior) -> Posterior:
-        """Chains far apart on the noise have found different modes. The first had the best start."""
+        """Chains far apart on the noise have found different modes. The first started best."""
         noise = posterior.info.traces["noise_db"]
         gap = np.ptp(noise.mean(1))
         if not isinstance(posterior, SampledPosterior) or gap < tuning.OTHER_MODE_DB:

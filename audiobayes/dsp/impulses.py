@@ -1,0 +1,89 @@
+"""Find what may be clicks: peaks of the whitened sound. The numbers were set by hand."""
+
+import numpy as np
+from scipy import ndimage
+
+from audiobayes.dsp.plateaus import runs
+from audiobayes.models.bases import local_mean
+from audiobayes.models.frames import analysed, power_of, synthesised
+
+#: A peak's power is this many times the usual one over so many seconds around it. In that usual
+#: one, no sample counts as more than the last.
+_PEAK, _AROUND, _MOST = 16, 0.01, 9
+#: A pop has this many times the power that is there on both sides of it, over the same seconds.
+_POP = 20
+#: An obvious click has this many times the whitened power of all near it, and leaves the sound
+#: under this many times as strong as it was.
+_TOWERING, _RINGING = 5, 1.5
+#: No cell is whitened as if it had less than this share of the mean power.
+_FLOOR = 1e-6
+
+
+def _whitened(y: np.ndarray, hop: int, robust: bool) -> np.ndarray:
+    """Its squares. A `robust` spectrum leaves out each frame's own, so a pop cannot hide itself."""
+    x = analysed(y, hop)
+    power = local_mean(power_of(x))
+    if robust:
+        power = np.pad(power, ((3, 3), (0, 0)), "edge")
+        power = np.minimum(power[3:-3], np.maximum(power[:-6], power[6:]))
+    return synthesised(x / np.sqrt(power + np.float32(_FLOOR * y.var() + 1e-20)), hop) ** 2
+
+
+def mean_between(values: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Over each of these stretches, as far as they lie within the values."""
+    sums, start = np.r_[0, values.cumsum(dtype=float)], np.clip(start, 0, len(values) - 1)
+    stop = np.clip(stop, start + 1, len(values))
+    return np.maximum(sums[stop] - sums[start], 0) / (stop - start) + 1e-9
+
+
+def peaks(y: np.ndarray, rate: int, hop: int, apart: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their samples, the strongest first and over `apart` apart; and the whitened squares."""
+    white = _whitened(y, hop, robust=False)
+    usual = ndimage.uniform_filter1d(np.minimum(white, _MOST), max(round(_AROUND * rate), 3))
+    score = white / np.maximum(usual, 0.3)
+    found = np.flatnonzero(score > _PEAK)
+    return spaced(found[np.argsort(-score[found])], apart, len(y)), white
+
+
+def spaced(places: np.ndarray, apart: int, samples: int) -> np.ndarray:
+    """Those that are not within `apart` of an earlier one."""
+    taken, kept = np.zeros(samples, bool), []
+    for place in places:
+        if not taken[place]:
+            taken[max(place - apart, 0) : place + apart + 1] = True
+            kept.append(place)
+    return np.array(kept, int)
+
+
+def pops(y: np.ndarray, rate: int, hop: int, shortest: int, longest: int) -> np.ndarray:
+    """The first samples of bursts of such a length, after which the sound is as it was before."""
+    white, side = _whitened(y, hop, robust=True), round(_AROUND * rate)
+    smooth = ndimage.uniform_filter1d(white, max(shortest // 2, 1))
+    start, stop = runs(smooth > _POP / 4).T
+    around = mean_between(white, start - side, start), mean_between(white, stop, stop + 2 * side)
+    height = mean_between(white, start, stop) / np.maximum(*around)
+    fits = (stop - start > shortest) & (stop - start < longest + shortest) & (height > _POP)
+    start = start[fits][np.argsort(-height[fits])]
+    # The smoothing blurs a burst's edge, so its first strong sample marks it.
+    heads = white[np.minimum(start[:, None] + np.arange(shortest), len(y) - 1)]
+    return start + np.argmax(heads > 0.2 * heads.max(1, keepdims=True), axis=1)
+
+
+def obvious_clicks(y: np.ndarray, rate: int, hop: int) -> int:
+    """How many peaks tower over all that follows and precedes them. No model is fitted."""
+    y, near, far = (
+        y[: len(y) // hop * hop].astype(np.float32),
+        round(0.002 * rate),
+        round(0.02 * rate),
+    )
+    if len(y) < 4 * far:
+        return 0
+    places, white = peaks(y, rate, hop, near)
+    places = places[(places >= far) & (places < len(y) - far)]
+    others = white[places[:, None] + np.r_[-far : -near // 2, near:far]].max(1, initial=0)
+    steps = np.diff(y, prepend=y[0]) ** 2
+    edges = (-far, -near), (-near // 2, near // 2), (near, far // 2)
+    before, own, after = (mean_between(steps, places + a, places + b) for a, b in edges)
+    # A drum rings on, and the ticks of a mouth are faint.
+    audible = (after < _RINGING * before) & (own > np.maximum(_RINGING * before, steps.mean()))
+    return int((audible & (white[places] > _TOWERING * others)).sum())

@@ -1,0 +1,192 @@
+"""An annealed mode of `censored`: ADMM on the samples, between multiplicative steps on the NMF.
+
+Given the variances v, the samples minimise Σ |X|²/v within their bounds. With A the analysis, B the
+synthesis, r the step and U the scaled dual, a step of ADMM is
+
+    Z = A s + U,   U = Z r/(v + r),   s = clip(B (Z - 2 U), low, high)
+
+Its cost does not depend on how much is damaged. The step falls, and a floor under the powers with
+it, so the loud partials are filled in first. The objective need not rise at every iteration.
+"""
+
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.random import Generator
+from numpyro.distributions import constraints
+
+from audiobayes.inference.compiling.programs import program
+from audiobayes.inference.conditionals import framed, multiplicative
+from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.scope import Arrays, Model, Scope, Values
+from audiobayes.inference.updates import Laws, Sampler
+from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step
+from audiobayes.models import restoration as models
+from audiobayes.models.frames import OVERLAP, analysed, power_of, synthesised
+
+#: The step falls from the first to the last over the usual iterations, and then stays.
+_FIRST_STEP, _LAST_STEP, _ITERATIONS = 30.0, 0.01, 80
+#: The floor that is added to the powers, as a share of how far the step is above its last.
+_ANNEALED = 0.04
+#: The result is a running mean of the samples, in which the latest have this share.
+_LATEST = 0.15
+#: A draw takes so many steps, from this one down.
+_DRAW_STEPS, _DRAW_FIRST_STEP = 30, 3.0
+
+
+class _Splitting(Point):
+    """ADMM's state. `value` is the running mean of its `samples`."""
+
+    arg_constraints: ClassVar = dict.fromkeys(
+        ("value", "samples", "dual", "step"), constraints.real
+    )
+
+    def __init__(self, value: Array, samples: Array, dual: Array, step: Array) -> None:
+        self.samples, self.dual, self.step = samples, dual, step
+        super().__init__(value)
+
+
+def _parts(scope: Scope, x: Array) -> Array:
+    """(parts, channels, frames, bins), which add up to x."""
+    return models.along_and_across(x, scope["pan"]) if len(x) == 2 else x[None]
+
+
+def _scaled(scope: Scope, x: Array, factors: Array) -> Array:
+    """Each part of x times its own factor."""
+    return (_parts(scope, x) * factors[:, None]).sum(0)
+
+
+def _admm(
+    scope: Scope, x: Array, dual: Array, step: Array, centre: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """The next samples and dual, for a prior around `centre`."""
+    shrinking, z, data = step * framed.precision(scope), x + dual, scope.data
+    dual = _scaled(scope, z - centre, shrinking / (1 + shrinking))
+    return jnp.clip(synthesised(z - 2 * dual, data.hop), data.low, data.high), dual
+
+
+def _shared(scope: Scope, factors: Laws) -> Values:
+    if "samples" not in factors:  # the model fixes them
+        return _at_rest(scope)
+    state = factors["samples"].get_args()
+    floor = scope["floor"] + _ANNEALED * (state["step"] - _LAST_STEP)
+    return state | {"x": analysed(state["samples"], scope.data.hop), "floor": floor}
+
+
+def _at_rest(scope: Scope) -> Values:
+    return {"x": analysed(scope["output"], scope.data.hop), "floor": scope["floor"]}
+
+
+def _samples_factor(scope: Scope, shared: Values) -> _Splitting:
+    samples, dual = _admm(scope, shared["x"], shared["dual"], shared["step"])
+    step = jnp.maximum(shared["step"] * (_LAST_STEP / _FIRST_STEP) ** (1 / _ITERATIONS), _LAST_STEP)
+    return _Splitting(shared["value"] + _LATEST * (samples - shared["value"]), samples, dual, step)
+
+
+def _samples_slope(scope: Scope) -> Array:
+    """-Q s, where the bounds leave a sample free."""
+    data, x = scope.data, _at_rest(scope)["x"]
+    free = (data.low < scope["samples"]) & (scope["samples"] < data.high)
+    return -1.0 * free * synthesised(_scaled(scope, x, framed.precision(scope)), data.hop)
+
+
+def _pulls(shared: Values | None, site: str, scope: Scope) -> tuple[Array, Array]:
+    shared = shared or _at_rest(scope)
+    power = power_of(_parts(scope, shared["x"])).sum(1) + shared["floor"]
+    down = scope["weight"] / scope["variance"]
+    up = scope.pull_back(site, "variance", down * power / scope["variance"])
+    return up, scope.pull_back(site, "variance", down)
+
+
+def _nmf_step(site: str) -> Step:
+    def factor(scope: Scope, shared: Values) -> PositivePoint:
+        return multiplicative.step(site, partial(_pulls, shared)).factor(scope, shared)
+
+    return Step(site, factor, multiplicative.step(site, partial(_pulls, None)).slope)
+
+
+def _stokes(x: Array) -> Array:
+    """(3, frames, bins). The power along a direction, less that across it, is linear in these."""
+    cross = 2 * x[0] * x[1].conj()
+    return jnp.stack([power_of(x[0]) - power_of(x[1]), cross.real, cross.imag])
+
+
+def _pan_pull(scope: Scope, x: Array) -> Array:
+    """The log density is this · the unit vector of `pan`, and a constant."""
+    along, across = scope["weight"] / scope["variance"]
+    return (_stokes(x) * (across - along)).sum(1) / 2
+
+
+def _pan_factor(scope: Scope, shared: Values) -> Point:
+    pull = _pan_pull(scope, shared["x"]) + 1e-6 * scope["pan"]
+    return Point(pull / jnp.linalg.norm(pull, axis=0))
+
+
+def _pan_slope(scope: Scope) -> Array:
+    pull, size = _pan_pull(scope, _at_rest(scope)["x"]), jnp.linalg.norm(scope["pan"], axis=0)
+    return (pull - scope["pan"] * (pull * scope["pan"]).sum(0) / size**2) / size
+
+
+@program(0)
+def drawn_samples(model: Model, key: Array, data: models.Bounds, values: Values) -> Array:
+    """A draw of the output given the variances: draw a sound, and move it within the bounds.
+
+    The sound is synthesised from cells with those variances. A draw from eq. 1 itself would be far
+    too quiet: Q averages the precisions of overlapping cells, which shaves every peak off v.
+    """
+    scope = Scope.of(model, (data,), values)
+    noise = jax.random.normal(key, scope["variance"].shape, jnp.complex64)
+    cells = _scaled(scope, noise, jnp.sqrt(OVERLAP * scope["variance"]))
+    centre = analysed(synthesised(cells, data.hop), data.hop)
+
+    def closer(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
+        return _admm(scope, analysed(state[0], data.hop), state[1], step, centre), None
+
+    steps = jnp.geomspace(_DRAW_FIRST_STEP, _LAST_STEP, _DRAW_STEPS)
+    return lax.scan(closer, (scope["output"], 0 * centre), steps)[0][0]
+
+
+def _start(rng: Generator, data: models.Bounds, rank: int = models.RANK) -> Arrays:
+    """The samples lie as near to zero as they may, and the bases scatter around their spectrum."""
+    samples = np.clip(np.float32(0), np.asarray(data.low), np.asarray(data.high))
+    x, start = analysed(samples, data.hop)[:, np.asarray(data.live)], {"samples": samples}
+    spectra, frames = power_of(x).mean(1), len(data.live)
+    if len(x) == 2:
+        pan = np.asarray(_stokes(x)).mean(1) + 1e-12
+        size = np.linalg.norm(pan, axis=0)
+        start["pan"], spectra = pan / size, np.abs(spectra.sum(0) + np.outer([1, -1], size)) / 2
+    rank = min(rank, max(frames // models.FRAMES_A_BASIS, 1))
+    spectra = spectra[:, None] + _ANNEALED * _FIRST_STEP
+    start["activations"] = rng.uniform(0.3, 1, (frames, rank)) * 2 / rank
+    start["bases"] = rng.uniform(0.3, 1, (len(x), rank, x.shape[2])) * spectra
+    return {site: value.astype(np.float32) for site, value in start.items()}
+
+
+def _factors(values: Values, data: models.Bounds) -> Laws:
+    found: Laws = {s: (Point if s == "pan" else PositivePoint)(x) for s, x in values.items()}
+    if (samples := values.get("samples")) is not None:
+        dual = jnp.zeros_like(jax.eval_shape(partial(analysed, hop=data.hop), samples))
+        found["samples"] = _Splitting(samples, samples, dual, jnp.asarray(_FIRST_STEP, float))
+    return found
+
+
+_STEPS = (
+    _nmf_step("activations"),
+    _nmf_step("bases"),
+    Step("pan", _pan_factor, _pan_slope, every=2),
+    Step("samples", _samples_factor, _samples_slope),
+)
+RECIPE = Recipe(
+    Scheme(models.censored, _STEPS, framed.objective, framed.level, _shared, monotone=False),
+    Sampler((), traced=framed.traced, averaged=lambda scope: {"output": scope["output"]}),
+    {"map": (1, _ITERATIONS)},
+    _start,
+    _factors,
+    start_iterations=_ITERATIONS,
+    closed_form="map",
+    residuals=framed.residuals,
+)
