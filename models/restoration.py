@@ -9,6 +9,7 @@ This is a product over overlapping frames, and so is not normalised. Given v, s 
 
     clipping, dropouts:  low ≤ s ≤ high,  v = activations · bases                     (2)
     clicks:              s = heard - clicks,  v ~ GammaField,  clicks ~ ClickRuns     (3)
+    their tails:         s = what eq. 3 leaves - clicks * tail,  tail ~ Normal        (4)
 """
 
 from dataclasses import dataclass, field
@@ -33,11 +34,13 @@ SHAPE, RATE = 1e-3, 1e-6
 FILL_FLOOR, CLICK_FLOOR = 4e-4, 1e-6
 #: How tightly a cell holds its neighbours in time and in frequency. Its own data count a third.
 COUPLINGS = ((0.33, 0.33), (0.17, 0.17))
-#: A click's colours: the corner of its low-pass in Hz, that filter's order, and the nepers by which
-#: it fades over the longest run. Each comes in these sizes.
-COLOURS, SIZES = ((1e6, 1, 1.5), (800, 1, 2.0), (1200, 2, 4.0)), (0.3, 3.0)
+#: The kinds of click: the corner of its low-pass in Hz, that filter's order, the nepers by which it
+#: fades over the longest run, and its size.
+KINDS = (1e6, 1, 1.5, 6.0), (800, 1, 2.0, 12.0), (1200, 2, 4.0, 2.0), (1200, 2, 4.0, 20.0)
 #: The log odds that a window holds a click, and a run's mean length over the longest.
-LOG_ODDS, MEAN_LENGTH = -8.0, 1.0
+LOG_ODDS, MEAN_LENGTH = -3.0, 1.0
+#: The standard deviation of each part of the clicks' tail, as a share of a click.
+TAIL = 0.5
 #: It stands for infinity, which data may not hold.
 UNBOUNDED = 1e6
 
@@ -73,6 +76,20 @@ class Suspects:
     rate: int = field(metadata={"static": True})
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trails:
+    """One channel whose clicks have been taken out, and what may have followed them."""
+
+    #: (samples,), (frames,), and (frames, bins): the sound, False in padding, and its variances.
+    heard: Array
+    live: Array
+    variance: Array
+    #: (parts, samples): the clicks, spread over each of a few later stretches of time.
+    tails: Array
+    hop: int = field(metadata={"static": True})
+
+
 def along_and_across(x: Array, pan: Array) -> Array:
     """(2, 2, frames, bins): the part of two channels along each bin's direction, and the rest.
 
@@ -86,7 +103,7 @@ def along_and_across(x: Array, pan: Array) -> Array:
     return jnp.stack([x + turned, x - turned]) / 2
 
 
-def _observe(data: Bounds | Suspects, power: Array, variance: Array, floor: float) -> None:
+def _observe(data: Bounds | Suspects | Trails, power: Array, variance: Array, floor: float) -> None:
     """Eq. 1."""
     weight = numpyro.deterministic("weight", data.live[:, None] * bin_weights(data.hop))
     power = numpyro.deterministic(
@@ -115,11 +132,12 @@ def censored(data: Bounds, rank: int = RANK) -> None:
 
 def clicked(data: Suspects) -> None:
     """Eq. 3."""
-    colours = [
-        ringing(data.longest, jnp.exp(-2 * jnp.pi * hertz / data.rate), order, fall)
-        for hertz, order, fall in COLOURS
-    ]
-    kinds = jnp.array([colour / size**2 for colour in colours for size in SIZES])
+    kinds = jnp.array(
+        [
+            ringing(data.longest, jnp.exp(-2 * jnp.pi * hertz / data.rate), order, fall) / size**2
+            for hertz, order, fall, size in KINDS
+        ]
+    )
     windows, width = data.places.shape
     prior = ClickRuns(width, kinds, 1 / (1 + MEAN_LENGTH * data.longest), LOG_ODDS)
     with plates(window=windows):
@@ -135,9 +153,19 @@ def clicked(data: Suspects) -> None:
     _observe(data, power, v, CLICK_FLOOR)
 
 
-def restoration(data: Bounds | Suspects) -> None:
-    """`restore` gives bounds for clipping, dropouts and marked spans, and suspects for clicks."""
+def trailed(data: Trails) -> None:
+    """Eq. 4. A record's clicks all ring alike in the player, too faintly to be seen one by one."""
+    with plates(lag=len(data.tails)):
+        tail = numpyro.sample("tail", dist.Normal(0.0, TAIL))
+    sound = numpyro.deterministic("output", data.heard - tail @ data.tails)
+    _observe(data, power_of(analysed(sound, data.hop)), data.variance, CLICK_FLOOR)
+
+
+def restoration(data: Bounds | Suspects | Trails) -> None:
+    """`restore` gives bounds for clipping, dropouts and spans, and the others for clicks."""
     if isinstance(data, Bounds):
         censored(data)
-    else:
+    elif isinstance(data, Suspects):
         clicked(data)
+    else:
+        trailed(data)

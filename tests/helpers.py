@@ -9,8 +9,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from audiobayes.inference import hmc
 from audiobayes.inference.kernel import BlockKernel
 from audiobayes.inference.plan import make_plan
+from audiobayes.inference.scope import Scope
 
 #: A z-score beyond this is a failure. Among 100 honest scores, one passes it once in 1500 seeds.
 Z_LIMIT = 4.5
@@ -45,11 +47,20 @@ def geweke(small, sampler=None, chains=2000, rounds=8):
         sampler or small.sampler, traced=small.traced_sampler.traced, averaged=lambda at: {}
     )
     kernel = BlockKernel(make_plan(small.model, sampler, small.args, check=False))
+    fixed = {"sweep": 20}  # at which every block is due, and no mass follows the state
+    if move := kernel.plan.sampler.hamiltonian:
+
+        @jax.jit
+        def tuned(key):
+            scope = Scope.of(small.model, small.args, small.simulate(key)[0])
+            return hmc.Tuning(*hmc._root(key, move, scope), 0.4)
+
+        fixed["hamiltonian"] = tuned(jax.random.key(1))
 
     def turn(values, key):
         data_key, sweep_key = jax.random.split(key)
         args = small.simulate(data_key, values)[1]
-        state = kernel.init(sweep_key, 0, values, args, {})
+        state = kernel.init(sweep_key, 0, values, args, {})._replace(**fixed)
         after = kernel.sample(state, args, {})
         return after.values, (state.traced["features"], after.traced["features"])
 

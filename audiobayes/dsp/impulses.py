@@ -9,12 +9,14 @@ from audiobayes.models.frames import analysed, power_of, synthesised
 
 #: A peak's power is this many times the usual one over so many seconds around it. In that usual
 #: one, no sample counts as more than the last.
-_PEAK, _AROUND, _MOST = 16, 0.01, 9
+_PEAK, _AROUND, _MOST = 18, 0.01, 9
 #: A pop has this many times the power that is there on both sides of it, over the same seconds.
 _POP = 20
 #: An obvious click has this many times the whitened power of all near it, and leaves the sound
 #: under this many times as strong as it was.
 _TOWERING, _RINGING = 5, 1.5
+#: What is near a peak lies between so many seconds from it.
+_NEAR, _FAR = 0.002, 0.02
 #: No cell is whitened as if it had less than this share of the mean power.
 _FLOOR = 1e-6
 
@@ -45,6 +47,13 @@ def peaks(y: np.ndarray, rate: int, hop: int, apart: int) -> tuple[np.ndarray, n
     return spaced(found[np.argsort(-score[found])], apart, len(y)), white
 
 
+def towering(white: np.ndarray, places: np.ndarray, rate: int) -> np.ndarray:
+    """Each peak of the whitened squares, over the highest of what precedes and follows it."""
+    near, far = round(_NEAR * rate), round(_FAR * rate)
+    others = white[np.clip(places[:, None] + np.r_[-far : -near // 2, near:far], 0, len(white) - 1)]
+    return white[places] / (others.max(1, initial=0) + 1e-9)
+
+
 def spaced(places: np.ndarray, apart: int, samples: int) -> np.ndarray:
     """Those that are not within `apart` of an earlier one."""
     taken, kept = np.zeros(samples, bool), []
@@ -73,17 +82,16 @@ def obvious_clicks(y: np.ndarray, rate: int, hop: int) -> int:
     """How many peaks tower over all that follows and precedes them. No model is fitted."""
     y, near, far = (
         y[: len(y) // hop * hop].astype(np.float32),
-        round(0.002 * rate),
-        round(0.02 * rate),
+        round(_NEAR * rate),
+        round(_FAR * rate),
     )
     if len(y) < 4 * far:
         return 0
     places, white = peaks(y, rate, hop, near)
     places = places[(places >= far) & (places < len(y) - far)]
-    others = white[places[:, None] + np.r_[-far : -near // 2, near:far]].max(1, initial=0)
     steps = np.diff(y, prepend=y[0]) ** 2
     edges = (-far, -near), (-near // 2, near // 2), (near, far // 2)
     before, own, after = (mean_between(steps, places + a, places + b) for a, b in edges)
     # A drum rings on, and the ticks of a mouth are faint.
     audible = (after < _RINGING * before) & (own > np.maximum(_RINGING * before, steps.mean()))
-    return int((audible & (white[places] > _TOWERING * others)).sum())
+    return int((audible & (towering(white, places, rate) > _TOWERING)).sum())

@@ -14,7 +14,7 @@ _ABOVE = 0.005
 _COMMONER, _FEWEST_SAMPLES = 5, 3
 #: A coded plateau is a bump that ends the histogram, this many times as high as the dip before it.
 _BUMP = 1.5
-#: It is distrusted from this many times its larger overshoots below its level. Err wide: one damaged
+#: It is distrusted from this many times its larger overshoots below its level. Err wide: a damaged
 #: sample that is taken for sound ruins its neighbours.
 _MARGIN = 3.0
 #: By their slopes, its peaks must have been this many times as tall as they look. A sine's have 1.

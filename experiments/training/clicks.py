@@ -18,14 +18,16 @@ from audiobayes import fit, samples
 from audiobayes.experiments.measuring import print_table
 from audiobayes.experiments.scenes import damage
 from audiobayes.inference.recipes.restoration_clicks import at_clicks
-from audiobayes.jobs.restore.stages import Clicks, Work
+from audiobayes.jobs.restore.clicks import ALL, HIDDEN, POPS, Clicks
+from audiobayes.jobs.restore.stages import Work
 from audiobayes.models.restoration import clicked
 
 #: For each of two rates, a third of the filling's hop; and an excerpt's length in those.
 _THIRDS, _LENGTH = {16000: 216, 44100: 600}, 288
 #: A repair weighs as this power of the energy that it gains or loses, up to this energy in seconds.
 _POWER, _MOST = 0.4, 0.003
-_RIDGE = 0.3
+#: Harm to clean sound is heard most, so its windows count this many times.
+_CLEAN, _RIDGE = 2, 0.3
 
 
 def _sounds(paths: list[Path], rng: np.random.Generator) -> Iterator[tuple[np.ndarray, int]]:
@@ -53,17 +55,17 @@ def _examples(sound: np.ndarray, planted: np.ndarray, rate: int) -> Iterator[np.
     scale = (sound + planted).std()
     heard, planted = np.float32((sound + planted) / scale), planted / scale
     work = Work(rate, _THIRDS[rate], len(sound), *[np.zeros((1, len(sound)))] * 4, judged=True)
-    stages = [Clicks(0, pops=True), Clicks(0)]
+    stages = [Clicks(0, POPS), Clicks(0, ALL)]
     for stage in stages:
         data, first, white = stage.windows(work, np.asarray(heard))
         if not data.count:
             continue
-        fitted = fit(clicked, data, start=at_clicks(data, first), iterations=2 + 2 * stage.pops)
+        fitted = fit(clicked, data, start=at_clicks(data, first))
         places, clicks, odds, cues = stage.read(data, white, fitted)
         gains = (planted[places] ** 2 - (planted[places] - clicks) ** 2).sum(1) / rate
         yield np.c_[gains, cues][odds > 0]
-        if (good := (gains > 0) & (odds > 0)).any() and not (stage.pops or stage.known):
-            stages.append(Clicks(0, known=(places[good, 0], clicks[good])))
+        if (good := (gains > 0) & (odds > 0)).any() and stage.look == ALL:
+            stages.append(Clicks(0, HIDDEN, places[good, 0], clicks[good], places[~good, 0]))
 
 
 def _fitted(rows: np.ndarray) -> np.ndarray:
@@ -93,7 +95,7 @@ def main() -> None:
                 spoiled = [*_examples(excerpt, _planted(rng, excerpt, rate), rate)]
                 rates.append(max(((x[:, 0] > 0).sum() for x in spoiled), default=0) * rate / length)
                 own = parts["held out" if number % 4 == 3 else "fitted"]
-                own += [*spoiled, *_examples(excerpt, 0 * excerpt, rate)]
+                own += [*spoiled, *[*_examples(excerpt, 0 * excerpt, rate)] * _CLEAN]
     rows = {name: np.concatenate(each) for name, each in parts.items()}
     weights, table = _fitted(rows["fitted"]), []
     for name, own in rows.items():

@@ -1,4 +1,4 @@
-"""What the two models of `models/restoration.py` share: eq. 1, and what is read from a fit."""
+"""What the models of `models/restoration.py` share: eq. 1, and what is read from a fit."""
 
 import jax
 import jax.numpy as jnp

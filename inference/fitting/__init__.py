@@ -48,7 +48,7 @@ def fit(
         keep: the sites whose draws are stored. A plain model keeps all unless some are named.
         start: values for any of the latent sites. Where a posterior has several modes, they are
             the first chain's, and each other chain makes its own.
-        until_converged: sample until R-hat < 1.05 and ESS > 100, or for 32 times as long. Most
+        until_converged: sample until R-hat < 1.05 and ESS > 100, or up to a cap. Most
             stock models do so unasked, given four chains and no iterations.
         device: "cpu", "gpu" or "tpu". The default is JAX's choice.
         keywords: the model's own, such as its sizes.

@@ -19,8 +19,8 @@ from audiobayes.inference.plan import Plan
 from audiobayes.inference.posterior import Posterior, Reading, SampledPosterior
 from audiobayes.inference.scope import Arrays, Values
 
-#: `until_converged` stops at this multiple of the iterations.
-MOST_EXTENSION = 32
+#: `until_converged` stops at this multiple of the iterations; a `thorough` run, at the second.
+MOST_EXTENSION, _MOST_THOROUGH = 32, 8
 #: A run that has not converged grows by this share. Above this R-hat its chains are taken to be
 #: still on their way, so it doubles, and all that came before becomes its warm-up.
 _GROWTH, _DRIFTING = 0.35, 1.15
@@ -114,7 +114,8 @@ class _Chains:
 
 def _until_converged(chains: _Chains, judged: list[str], heard: tuple[str, ...]) -> tuple[str, ...]:
     """Returns a warning if they never do."""
-    cap = MOST_EXTENSION * chains.done
+    most = _MOST_THOROUGH if chains.done == chains.problem.recipe.thorough else MOST_EXTENSION
+    cap = most * chains.done
     while True:
         draws = chains.draws
         r_hat, ess = diagnostics.worst_of({name: draws[name] for name in judged})
@@ -124,7 +125,7 @@ def _until_converged(chains: _Chains, judged: list[str], heard: tuple[str, ...])
         if chains.done >= cap:
             return (
                 f"The chains had not converged at the cap of {cap} sweeps, which is "
-                f"{MOST_EXTENSION} times the iterations.",
+                f"{most} times the iterations.",
             )
         if drifting := r_hat > _DRIFTING and 2 * chains.done <= cap:
             chains.forget()

@@ -28,7 +28,7 @@ from audiobayes.models.bases import local_mean
 from audiobayes.models.frames import OVERLAP, analysed, power_of, synthesised, window
 
 #: The field's sweeps in each round, and the usual rounds.
-_SWEEPS, _ROUNDS = 3, 4
+_SWEEPS, _ROUNDS = 3, 3
 
 
 def _field_given(scope: Scope, v: Array) -> dist.InverseGamma:

@@ -29,11 +29,11 @@ from audiobayes.models import restoration as models
 from audiobayes.models.frames import OVERLAP, analysed, power_of, synthesised
 
 #: The step falls from the first to the last over the usual iterations, and then stays.
-_FIRST_STEP, _LAST_STEP, _ITERATIONS = 30.0, 0.01, 80
+_FIRST_STEP, _LAST_STEP, _ITERATIONS = 20.0, 0.01, 80
 #: The floor that is added to the powers, as a share of how far the step is above its last.
 _ANNEALED = 0.04
 #: The result is a running mean of the samples, in which the latest have this share.
-_LATEST = 0.15
+_LATEST = 0.1
 #: A draw takes so many steps, from this one down.
 _DRAW_STEPS, _DRAW_FIRST_STEP = 30, 3.0
 

@@ -112,12 +112,15 @@ def test_chains_that_agree_on_their_traces_but_not_on_the_output_are_reported():
 
 def test_a_run_is_extended_until_it_converges_or_hits_its_cap(monkeypatch):
     hazy = tone(220, 0.5) + 0.4 * np.random.default_rng(0).normal(size=RATE // 2)
-    result = pitch(hazy, RATE, until_converged=True)
+    result = pitch(hazy, RATE, until_converged=True, iterations=10)
     quantities = result.summary["diagnostics"]["quantities"].values()
     assert all(each["r_hat"] < 1.05 and each["ess"] > 100 for each in quantities)
-    assert 10 < result.posterior.posterior["voices"].shape[1] <= 160
+    assert 10 < result.posterior.posterior["voices"].shape[1] <= 320
     assert not result.summary["warnings"]
     monkeypatch.setattr(chains, "MOST_EXTENSION", 2)
-    assert "cap of 20 sweeps" in pitch(hazy, RATE, until_converged=True).summary["warnings"][0]
+    assert (
+        "cap of 20 sweeps"
+        in pitch(hazy, RATE, until_converged=True, iterations=10).summary["warnings"][0]
+    )
     with pytest.raises(AudioBayesError, match="two or more"):
         pitch(hazy, RATE, until_converged=True, chains=1)

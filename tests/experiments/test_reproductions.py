@@ -34,7 +34,7 @@ def test_gamma_fields(tmp_path):
 
 @pytest.mark.slow
 def test_group_sparse_nmf(tmp_path):
-    methods, bases = quick("group_sparse_nmf", tmp_path, ["methods", "bases", "spectrograms"])
+    methods, bases, _ = quick("group_sparse_nmf", tmp_path, ["methods", "bases", "spectrograms"])
     halved = methods.pop("half the mixture")
     assert len(methods) == 5
     assert all(min(row[2:]) > max(halved) + 1.5 for row in methods.values())
@@ -45,7 +45,7 @@ def test_group_sparse_nmf(tmp_path):
 @pytest.mark.slow
 def test_robust_nmf(tmp_path):
     _, gains, _, _, covered, *_ = quick("robust_nmf", tmp_path, ["gains"])
-    assert set(gains) == {"VB-MRNMF", "VB-RNMF", "Med-RPCA", "RPCA", "MNMF", "IVA"}
+    assert set(gains) == {"VB-MRNMF", "VB-RNMF", "Med-RPCA", "RPCA", "HRLE", "MNMF", "IVA"}
     assert min(gains["VB-RNMF"] + gains["Med-RPCA"]) > 1
     assert covered["Med-RPCA"][0] < gains["Med-RPCA"][0] - 2
     assert covered["RPCA"] == pytest.approx(gains["RPCA"], abs=0.5)

@@ -16,6 +16,7 @@ from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.models.group_sparse_nmf import scale_mixture
 from audiobayes.models.harmonic_peaks import harmonic_peaks
 from audiobayes.models.harmonic_sbl import clustered
+from audiobayes.models.restoration import Bounds, Suspects, censored, clicked
 from audiobayes.models.ringing_drums import ringing_drums
 from audiobayes.models.robust_nmf import shaped
 from audiobayes.models.sources import Spectrogram
@@ -27,6 +28,14 @@ BANDS = replace(Spectrogram.of(np.ones((4, 3))), widths=(1, 2, 3))
 KERNELS = {
     "denoise": (anchored_varying, lambda: small.gamma_field().args),
     "denoise, speech": (speech_in_noise, lambda: (BANDS, Anchors(*np.ones((2, 4, 3))))),
+    "restore": (
+        censored,
+        lambda: (Bounds(-np.ones((2, 8)), np.ones((2, 8)), np.ones(6, bool), 2),),
+    ),
+    "restore, clicks": (
+        clicked,
+        lambda: (Suspects(np.ones(8), np.ones(6, bool), np.arange(5)[None], 1, 2, 3, 8000),),
+    ),
     "hpss": (ringing_drums, lambda: small.drums().args),
     "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
     "enhance": (shaped, lambda: small.robust().args),

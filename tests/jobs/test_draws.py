@@ -12,7 +12,9 @@ import audiobayes
 from audiobayes import AudioBayesError, denoise, pitch, samples
 from audiobayes.cli import run_command
 from audiobayes.dsp.transforms import MDCT, STFT, HannSTFT
+from audiobayes.experiments.checks.coverage import coverage
 from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
+from audiobayes.experiments.scenes.cases import Case
 from audiobayes.inference import diagnostics
 from audiobayes.jobs import draws
 from audiobayes.samples import RATE, snr_db
@@ -38,7 +40,7 @@ def test_independent_cells_keep_their_variance_on_resynthesis(transform):
     [
         *((job, {}) for job in STEMS),
         slow("hpss", preset="gmrf", iterations=20),
-        slow("hpss", preset="paper", iterations=400),
+        slow("hpss", preset="paper", chains=1, iterations=400),
         slow("enhance", method="gibbs", iterations=12),
         slow("separate", preset="paper", iterations=10, mics=ARRAYS["pair"]),
     ],
@@ -68,6 +70,15 @@ def test_draws_have_the_posteriors_spread_through_the_joins_of_chunks():
     frames = np.minimum(2 * result.times, 89).astype(int)
     stated = np.bincount(frames, result.variance.mean(1)) / np.bincount(frames)
     assert 0.85 < (seen / stated).min() < (seen / stated).max() < 1.5
+
+
+@pytest.mark.parametrize("snr", [3, 35])
+def test_the_intervals_from_the_draws_hold_the_truth_even_where_the_guard_acts(snr):
+    guitar = samples.load("guitar")[: 4 * RATE]
+    mix = guitar + samples.at_snr(np.random.default_rng(0).normal(size=len(guitar)), guitar, snr)
+    everywhere, loud = coverage(Case("", RATE, mix, guitar), "vb", draws=19)
+    assert 0.8 < everywhere < 0.97
+    assert loud > 0.7
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"method": "map"}, marks=pytest.mark.slow)])

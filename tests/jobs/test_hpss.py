@@ -52,9 +52,9 @@ def test_a_song_of_several_chunks_has_no_seam_and_carries_its_drums(monkeypatch)
 @pytest.mark.parametrize(
     ("options", "plan"),
     [
-        ({"preset": "paper", "iterations": 100}, {"A_r": "MH", "S_h": "Gibbs", "gamma_r": "MH"}),
+        ({"preset": "paper", "iterations": 50}, {"A_r": "MH", "S_h": "Gibbs", "gamma_r": "MH"}),
         ({"preset": "paper", "prior": "laplace", "method": "vb", "iterations": 40}, {"A_r": "SVI"}),
-        ({"method": "gibbs", "iterations": 20}, {"hits": "NUTS"}),
+        ({"method": "gibbs", "iterations": 20}, {"hits": "HMC"}),
     ],
 )
 @pytest.mark.slow
@@ -62,6 +62,8 @@ def test_the_other_presets_and_methods_part_a_melody_from_drums(options, plan):
     melody = np.concatenate([tone(hertz) for hertz in (220, 330, 262, 392, 294)])
     result = hpss(melody + samples.at_snr(DRUMS, melody, 0), RATE, **options)
     assert snr_db(melody, result.harmonic) > 8  # half the mix gets 3
+    splits = result.summary["findings"].get("splits", [])
+    assert len(set(splits)) > 2 if "S_h" in plan else not splits
     assert plan.items() <= methods_of(result).items()
     assert ("gamma_r" in methods_of(result)) == ("gamma_r" in plan)
 

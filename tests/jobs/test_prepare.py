@@ -16,12 +16,14 @@ from audiobayes.samples import RATE, snr_db
 MIX = simulate(ARRAYS["pair"], [(50, 0), (125, 0)]).mix
 MIX += 0.005 * np.random.default_rng(0).normal(size=MIX.shape)
 OUTPUTS = {"denoise": "clean", "hpss": "harmonic", "enhance": "voice", "separate": "sources"}
+OUTPUTS["restore"] = "restored"
 
 
 @pytest.mark.parametrize("job", jobs.COMMANDS)
 def test_a_job_is_prepare_then_fit_then_render(job):
     options = {"sources": 2} if job == "separate" else {}
-    whole, clip = getattr(audiobayes, job)(MIX, RATE, **options), prepare(job, MIX, RATE, **options)
+    mix = MIX[0, :30_000].clip(-0.1, 0.1) if job == "restore" else MIX
+    whole, clip = getattr(audiobayes, job)(mix, RATE, **options), prepare(job, mix, RATE, **options)
     posterior = fit(clip.model, *clip.data, start=clip.start)
     same, at_mean = clip.render(posterior), clip.render(posterior.mean)
     assert same.summary["findings"] == whole.summary["findings"]

@@ -40,6 +40,8 @@ def test_one_source_is_counted_and_located(array, place, ambiguity):
         <= row["azimuth_bootstrap_95"]
         < row["azimuth"] + 5
     )
+    assert row["azimuth_5"] < place[0] < row["azimuth_95"] < row["azimuth_5"] + 10
+    assert list(row)[-4:] == ["azimuth_5", "azimuth_95", "elevation_5", "elevation_95"]
     assert said is None if ambiguity is None else ambiguity in said and "mirror" in said
 
 

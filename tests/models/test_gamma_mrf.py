@@ -8,14 +8,16 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import Z_LIMIT, largest_z
+from numpyro.handlers import condition
 from numpyro.infer import Predictive, Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from audiobayes.inference import recipes, variates, variational
 from audiobayes.inference.check import conditional_errors
-from audiobayes.inference.kernel import BlockKernel
+from audiobayes.inference.kernel import BlockKernel, run_chains
 from audiobayes.inference.plan import make_plan, prototype
+from audiobayes.inference.recipes import sources
 from audiobayes.inference.scope import Scope
 from audiobayes.models import gamma_mrf as models
 from audiobayes.models.gamma_field import TIME, GammaField
@@ -25,6 +27,7 @@ KEY = variates.fast_key(0)
 #: All four differ, so that swapping two ends or two axes shows.
 COUPLINGS = np.array([[1.0, 2.0], [1.5, 0.7]])
 PAPER = [models.white_noise, models.chain_noise, models.tonal_percussive]
+PROPER = [models.white_noise_proper, models.chain_noise_proper, models.tonal_percussive_proper]
 ANCHORED = [models.anchored_white, models.anchored_stationary, models.anchored_varying]
 WIDTHS = 1, 1, 2, 5, 8
 
@@ -47,7 +50,7 @@ def problem(model, frames=7, bins=5):
     """Arguments with an unobserved frame and bin, and a state with uneven couplings."""
     power = np.random.default_rng(0).gamma(0.5, 8, (frames, bins))
     live = np.arange(frames) != 2, np.arange(bins) != 3
-    if model in PAPER:
+    if model in PAPER + PROPER:
         args = (models.Spectrogram(power, *live, parts=1),)
     else:
         anchors = Anchors(*np.random.default_rng(1).lognormal(size=(2, frames, bins)))
@@ -96,7 +99,7 @@ def test_a_chain_steps_as_its_density_and_the_theory_say():
     assert chain.log_prob(v[0]) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("model", [*PAPER, *ANCHORED, speech_in_noise])
+@pytest.mark.parametrize("model", [*PAPER, *PROPER[1:], *ANCHORED, speech_in_noise])
 def test_each_exact_update_is_the_full_conditional(model):
     args, values, parameters = problem(model)
     errors = conditional_errors(model, recipes.of(model).sampler.blocks, args, values | parameters)
@@ -105,7 +108,8 @@ def test_each_exact_update_is_the_full_conditional(model):
 
 
 @pytest.mark.parametrize("site", ["log_spectrum", "log_level"])
-def test_a_chain_proposal_steps_along_the_gradient_of_the_log_density(site):
+def test_a_chain_proposal_steps_along_the_gradient_of_the_log_density(site, monkeypatch):
+    monkeypatch.setattr(sources, "_FAR", np.inf)
     model = models.anchored_varying
     args, values, _ = problem(model)
     rng = np.random.default_rng(1)
@@ -119,6 +123,20 @@ def test_a_chain_proposal_steps_along_the_gradient_of_the_log_density(site):
         return own, jax.grad(lambda v: Scope.of(model, args, v).log_density())(values)[site]
 
     np.testing.assert_allclose(*both(values), atol=1e-4)
+
+
+def test_the_spectrum_comes_down_from_a_start_that_is_far_too_high():
+    power = np.random.default_rng(0).exponential(size=(200, 60))
+    args = models.Spectrogram.of(power), beliefs_for(60)
+    model = condition(models.anchored_stationary, {"v": np.full(power.shape, 1e-3)})
+    plan = make_plan(
+        model,
+        replace(recipes.of(models.anchored_stationary).sampler, hamiltonian=None),
+        args,
+        check=False,
+    )
+    state = run_chains(plan, KEY, args, {"log_spectrum": np.full((1, 60), np.log(10))}, 0, 60)[0]
+    assert abs(state.values["log_spectrum"].mean()) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -203,7 +221,7 @@ def test_geweke_passes_and_catches_a_planted_bug():
         return dist.InverseGamma(law.concentration + scope.args[1], law.rate)
 
     block = replace(stock.blocks[1], updates=(replace(update, proposal=planted),))
-    sweep = replace(stock, blocks=(stock.blocks[0], block))
+    sweep = replace(stock, blocks=(stock.blocks[0], block), hamiltonian=None)
     kernel = BlockKernel(make_plan(model, sweep, (blank, 0.0), check=False))
 
     @jax.jit

@@ -15,10 +15,19 @@ from audiobayes.inference.recipes import restoration_clicks
 from audiobayes.inference.scope import Scope
 from audiobayes.models import frames
 from audiobayes.models.click_runs import SPIKE, ClickRuns, ringing
-from audiobayes.models.restoration import UNBOUNDED, Bounds, Suspects, censored, clicked
+from audiobayes.models.restoration import (
+    UNBOUNDED,
+    Bounds,
+    Suspects,
+    Trails,
+    censored,
+    clicked,
+    trailed,
+)
 
 RNG = np.random.default_rng(0)
 LENGTH, WIDTH = 3, 5
+TRAILS = Trails(RNG.normal(size=8), np.arange(4) < 3, RNG.random((4, 7)), RNG.random((2, 8)), 4)
 
 
 def bounds(channels):
@@ -57,7 +66,8 @@ def test_the_frames_are_tight(hop):
 
 
 @pytest.mark.parametrize(
-    ("model", "data"), [(censored, bounds(1)), (censored, bounds(2)), (clicked, suspects())]
+    ("model", "data"),
+    [(censored, bounds(1)), (censored, bounds(2)), (clicked, suspects()), (trailed, TRAILS)],
 )
 def test_each_step_climbs_the_log_density(model, data):
     recipe = recipes.of(model)
@@ -95,7 +105,7 @@ def test_the_sum_over_runs_matches_enumeration_and_the_priors_draws():
     np.testing.assert_allclose(runs.mean(), special.softmax(logs) @ means, atol=1e-4)
     drawn = jax.jit(jax.vmap(runs.sample))(jax.random.split(jax.random.key(0), 20_000))
     np.testing.assert_allclose((drawn**2).mean(0), special.softmax(logs) @ squares, rtol=0.1)
-    # The evidence is also the likelihood's mean under the prior, in which a click has odds of e^0.5.
+    # The evidence is also the likelihood's mean under the prior, where a click has odds of e^0.5.
     c = np.asarray(jax.jit(lambda key: law.sample(key, (40_000,)))(jax.random.key(1)))
     mean = np.exp(c @ pull - ((c @ q) * c).sum(1) / 2).mean()
     assert mean == pytest.approx(

@@ -16,8 +16,10 @@ from audiobayes.inference.scope import Model
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis, Preset, Rendered
 from audiobayes.jobs.restore import tuning
+from audiobayes.jobs.restore.clicks import GLANCE, POPS, Clicks
+from audiobayes.jobs.restore.filling import Filling
 from audiobayes.jobs.restore.options import RestoreOptions
-from audiobayes.jobs.restore.stages import Clicks, Filling, Stage, Work
+from audiobayes.jobs.restore.stages import Stage, Work
 from audiobayes.models.restoration import censored, restoration
 
 
@@ -84,7 +86,7 @@ class Default(Preset):
             yield Filling(pair)
             if "clicks" in self.options.repair:
                 yield from (
-                    Clicks(n, pops) for n in range(channels)[pair] for pops in (True, False)
+                    Clicks(n, look) for n in range(channels)[pair] for look in (POPS, GLANCE)
                 )
                 yield Filling(pair, again=True)
             yield from (Filling(pair, gaps) for gaps in tuning.LONG_GAPS)
@@ -138,12 +140,12 @@ class Default(Preset):
 
 
 def _deviation(work: Work, scale: float, rng: np.random.Generator) -> np.ndarray:
-    """Each sample varies as the last repair that touched it says."""
+    """The repairs of a sample vary independently, back to the last that did it anew."""
     found, untouched = np.zeros(work.sound.shape), np.ones(work.sound.shape, bool)
-    for channels, touched, deviation in reversed(work.repairs):
+    for channels, touched, deviation, anew in reversed(work.repairs):
         if (own := touched & untouched[channels]).any():
             found[channels] += own * deviation(int(rng.integers(2**31)))
-            untouched[channels] &= ~own
+            untouched[channels] &= ~(own & anew)
     free = (work.low < work.high) & (work.clicks == 0)
     found = np.where(free, np.clip(work.sound + found, work.low, work.high) - work.sound, found)
     return scale * found[:, : work.length]

@@ -5,6 +5,7 @@ and the pulses of a voice differ in what comes before and after them.
 """
 
 import numpy as np
+from scipy import signal
 from scipy.special import expit
 
 from audiobayes.dsp.impulses import mean_between
@@ -12,6 +13,17 @@ from audiobayes.jobs.restore import tuning
 
 #: In seconds: what counts as a burst's sides, and how far off another pulse of a voice may lie.
 _SIDE, _PERIOD = 0.015, 0.014
+
+
+def _repeats(heard: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
+    """Up to 1: how like each window's slopes are to those of the likest stretch nearby."""
+    width, slopes = places.shape[1], np.pad(np.diff(heard.astype(float), prepend=0), reach)
+    own, around = slopes[places + reach], slopes[places[:, :1] + np.arange(width + 2 * reach)]
+    products = signal.fftconvolve(around, own[:, ::-1], "valid", axes=1)
+    sums = np.pad(around**2, ((0, 0), (1, 0))).cumsum(1)
+    energies = sums[:, width:] - sums[:, :-width] + (own**2).sum(1, keepdims=True)
+    apart = np.abs(np.arange(2 * reach + 1) - reach) > min(width, reach // 6)
+    return (2 * products / (energies + 1e-12))[:, apart].max(1)
 
 
 def cues(
@@ -23,9 +35,10 @@ def cues(
 ) -> np.ndarray:
     """(windows, cues), for their samples and their clicks.
 
-    `sounds` is the squares of the repaired sound, of that whitened, and of the input whitened.
+    `sounds` is the input, and the squares of the repaired sound, of that whitened, and of the
+    input whitened.
     """
-    (power, white, heard), start, width = sounds, places[:, 0], places.shape[1]
+    (sound, power, white, heard), start, width = sounds, places[:, 0], places.shape[1]
     side, squares = round(_SIDE * rate), clicks.astype(float) ** 2 + 1e-20
 
     def around(values: np.ndarray) -> np.ndarray:
@@ -46,16 +59,22 @@ def cues(
         "whitened onset": np.maximum(white_after - white_before, 0),
         "whitened sides": np.maximum(white_after, white_before).clip(-3, 3),
         "alone": np.log(heard[places].max(1) / others + 1e-9).clip(-2, 5),
+        "repeats": (3 * _repeats(sound, places, round(_PERIOD * rate))) ** 2 / 3,
         "pop": np.full(len(start), width > 2 * tuning.CLICK_SECONDS * rate),
         "quiet": np.clip(np.maximum(before, after), -12, 2),
     }
     return np.stack([*columns.values()], axis=1)
 
 
-def chances(found: np.ndarray, log_odds: np.ndarray, seconds: float) -> np.ndarray:
-    """That each is damage. EM learns how often clicks come, so clean sound gets a high bar."""
-    odds, rate = found @ tuning.CUE_WEIGHTS, tuning.USUAL_RATE
+def chances(
+    found: np.ndarray, log_odds: np.ndarray, filled: np.ndarray, seconds: float, earlier: int
+) -> np.ndarray:
+    """That each is damage. EM learns how often clicks come, so clean sound gets a high bar.
+
+    So many `earlier` clicks have been taken out already.
+    """
+    odds, rate = found @ tuning.CUE_WEIGHTS - tuning.FILLED_DOUBT * filled, tuning.USUAL_RATE
     for _ in range(20):
         own = expit(log_odds) * expit(odds + np.log(rate / tuning.USUAL_RATE))
-        rate = (own.sum() + 0.1) / seconds
+        rate = (own.sum() + earlier + 0.1) / seconds
     return own

@@ -18,18 +18,32 @@ LONG_GAPS = (0.07, 4), (0.2, 12)
 CLICK_SECONDS, POP_SECONDS, CLICK_SAMPLES, POP_SAMPLES = 0.0022, 0.01, 160, 640
 #: There are at most so many windows for clicks in each of their hops, and so many in all for pops.
 WINDOWS_A_HOP, POP_WINDOWS = 3, 24
-#: A fit of clicks takes this share of the iterations.
-CLICK_EFFORT = 1 / 40
+#: The first look takes only so many in each second, so that clean sound costs little.
+GLANCE_RATE = 3
+#: A window with under this chance is not tried again.
+CLEARED = 0.1
+#: What is left beside a click is tried if its whitened power reaches this.
+TWIN_PEAK = 40
+#: A fit of clicks takes this share of the iterations, and one of their tail this.
+CLICK_EFFORT, TAIL_EFFORT = 1 / 27, 1 / 80
+#: The tail's parts peak at these seconds after a click, but for the first and the last. It is
+#: fitted after so many clicks, and taken out if it makes the sound so many nats likelier.
+TAIL_KNOTS, FEWEST_FOR_TAIL, LEAST_TAIL_GAIN = (0, 2e-4, 4e-4, 8e-4, 15e-4, 28e-4, 5e-3), 20, 10.0
+#: The filling is done again if a click lies within so many seconds of a filled sample.
+REFILL_SECONDS = 0.03
 #: A click's repair covers the samples from its first to its last that reach this share of its peak.
 CLICK_EDGE = 0.01
 
 #: The log odds that a burst is damage and no attack of the sound's own, for each of `judge.cues`;
 #: and the clicks in a second at which they hold. `experiments/training/clicks.py` fits both.
-CUE_WEIGHTS = (-4.5, 0.5, -0.8, -2.0, -1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-USUAL_RATE = 20.0
+CUE_WEIGHTS = (-1.08, 0.46, -0.79, -0.09, -1.2, 0.19, -0.98, 0.52, -0.11, -1.13, 0.4, -0.61)
+USUAL_RATE = 5.4
+#: What those log odds lose in a window with filled samples, whose own errors look like clicks.
+FILLED_DOUBT = 3.0
 
-#: The draws' spread over that given the fitted variances, for filled samples and for clicks.
-FILL_SPREAD, CLICK_SPREAD = 1.0, 1.0
+#: The draws take the fitted variances as known, though those were fitted to a repair that is too
+#: smooth. So they are widened: for lost samples, for clipped ones, and for clicks.
+FILL_SPREADS, CLICK_SPREAD = (1.1, 1.4), 2.5
 
 #: Repairs under so many seconds apart share a row of the table.
 ROW_GAP = 0.005
