@@ -71,12 +71,13 @@ def link_pulls(axes: tuple[int, ...], couplings: Array, v: Array) -> Array:
     return pulls
 
 
-def link_shapes(axes: tuple[int, ...], couplings: Array, shape: tuple[int, ...]) -> Array:
-    """Σ a over each cell's links. Border cells have fewer."""
-    shapes = jnp.zeros(())
+def link_shapes(
+    axes: tuple[int, ...], couplings: Array, shape: tuple[int, ...], shapes: Any = 0.0
+) -> Array:
+    """`shapes` + Σ a over each cell's links. Border cells have fewer."""
     for axis, (a1, a2) in zip(axes, couplings, strict=True):
         ones = jnp.ones((shape[axis] - 1, 1) if axis == TIME else (1, shape[axis] - 1))
-        shapes += onto_cells(a1 * ones, a2 * ones, axis)
+        shapes = shapes + onto_cells(a1 * ones, a2 * ones, axis)
     return shapes
 
 

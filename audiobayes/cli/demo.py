@@ -17,10 +17,11 @@ from audiobayes.pipeline import Run
 
 def spoiled_voice() -> tuple[np.ndarray, np.ndarray]:
     """The voice alone, and under the noises."""
-    voice = samples.load("speech")
+    voice, record = samples.load("speech"), np.diff(samples.load("vinyl"))
+    ticks = record * np.abs(record)  # squared, so that they stand above the hiss
     noises = [
-        (samples.load("vinyl"), 15),
-        (np.random.default_rng(0).normal(size=len(voice)), 8),
+        (ticks.clip(*np.quantile(ticks, (0.001, 0.999))), 14),
+        (np.random.default_rng(0).normal(size=len(voice)), 10),
         (samples.mains_hum(len(voice), samples.RATE, wander=0.02), 10),
     ]
     return voice, voice + np.sum([samples.at_snr(x, voice, snr) for x, snr in noises], axis=0)

@@ -10,8 +10,8 @@ from audiobayes.models.frames import analysed, power_of, synthesised
 #: A peak's power is this many times the usual one over so many seconds around it. In that usual
 #: one, no sample counts as more than the last.
 _PEAK, _AROUND, _MOST = 18, 0.01, 9
-#: A pop has this many times the power that is there on both sides of it, over the same seconds.
-_POP = 20
+#: A pop has this many times the power that is there on both sides of it.
+_POP = 12
 #: An obvious click has this many times the whitened power of all near it, and leaves the sound
 #: under this many times as strong as it was.
 _TOWERING, _RINGING = 5, 1.5
@@ -21,14 +21,11 @@ _NEAR, _FAR = 0.002, 0.02
 _FLOOR = 1e-6
 
 
-def _whitened(y: np.ndarray, hop: int, robust: bool) -> np.ndarray:
-    """Its squares. A `robust` spectrum leaves out each frame's own, so a pop cannot hide itself."""
+def _whitened(y: np.ndarray, hop: int) -> np.ndarray:
+    """Its squares."""
     x = analysed(y, hop)
-    power = local_mean(power_of(x))
-    if robust:
-        power = np.pad(power, ((3, 3), (0, 0)), "edge")
-        power = np.minimum(power[3:-3], np.maximum(power[:-6], power[6:]))
-    return synthesised(x / np.sqrt(power + np.float32(_FLOOR * y.var() + 1e-20)), hop) ** 2
+    power = local_mean(power_of(x)) + np.float32(_FLOOR * y.var() + 1e-20)
+    return synthesised(x / np.sqrt(power), hop) ** 2
 
 
 def mean_between(values: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -40,7 +37,7 @@ def mean_between(values: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.
 
 def peaks(y: np.ndarray, rate: int, hop: int, apart: int) -> tuple[np.ndarray, np.ndarray]:
     """Their samples, the strongest first and over `apart` apart; and the whitened squares."""
-    white = _whitened(y, hop, robust=False)
+    white = _whitened(y, hop)
     usual = ndimage.uniform_filter1d(np.minimum(white, _MOST), max(round(_AROUND * rate), 3))
     score = white / np.maximum(usual, 0.3)
     found = np.flatnonzero(score > _PEAK)
@@ -64,18 +61,28 @@ def spaced(places: np.ndarray, apart: int, samples: int) -> np.ndarray:
     return np.array(kept, int)
 
 
-def pops(y: np.ndarray, rate: int, hop: int, shortest: int, longest: int) -> np.ndarray:
-    """The first samples of bursts of such a length, after which the sound is as it was before."""
-    white, side = _whitened(y, hop, robust=True), round(_AROUND * rate)
-    smooth = ndimage.uniform_filter1d(white, max(shortest // 2, 1))
-    start, stop = runs(smooth > _POP / 4).T
-    around = mean_between(white, start - side, start), mean_between(white, stop, stop + 2 * side)
-    height = mean_between(white, start, stop) / np.maximum(*around)
-    fits = (stop - start > shortest) & (stop - start < longest + shortest) & (height > _POP)
-    start = start[fits][np.argsort(-height[fits])]
-    # The smoothing blurs a burst's edge, so its first strong sample marks it.
-    heads = white[np.minimum(start[:, None] + np.arange(shortest), len(y) - 1)]
-    return start + np.argmax(heads > 0.2 * heads.max(1, keepdims=True), axis=1)
+def pops(y: np.ndarray, shortest: int, longest: int) -> np.ndarray:
+    """The first samples of bursts of such a length, which stand far above the sound on both sides.
+
+    Whitening would smear a pop over its frame, so they are sought in the sound and its differences.
+    """
+    size, places, heights = max(shortest // 8, 1), [], []
+    short, long = shortest // size, longest // size
+    for order in range(3):
+        squares = np.diff(y, order, prepend=y[:order])[: len(y) // size * size] ** 2
+        power, at = squares.reshape(-1, size).mean(1), np.arange(len(y) // size)
+        sides = (mean_between(power, at + a, at + a + long) for a in (-2 * long, long))
+        ratio = ndimage.uniform_filter1d(power, max(short // 2, 1)) / np.maximum(*sides)
+        start, stop = runs(ndimage.grey_closing(ratio, short) > _POP / 4).T
+        height = mean_between(ratio, start, stop)
+        fits = (stop - start > 1.5 * short) & (stop - start < long + short) & (height > _POP)
+        # The smoothing blurs a burst's edge, so its first strong sample marks it.
+        heads = squares[
+            np.minimum(size * start[fits, None] + np.arange(shortest), len(squares) - 1)
+        ]
+        places.append(size * start[fits] + np.argmax(heads > 0.1 * heads.max(1, keepdims=True), 1))
+        heights.append(height[fits])
+    return np.concatenate(places)[np.argsort(-np.concatenate(heights))]
 
 
 def obvious_clicks(y: np.ndarray, rate: int, hop: int) -> int:

@@ -58,10 +58,13 @@ def _blurred(y: np.ndarray, top: float) -> Plateau | None:
 
 def _is_cut(y: np.ndarray, plateau: Plateau) -> bool:
     """A parabola that enters at a slope, and leaves after a time, rises by their product over 4."""
-    depth = max(plateau.margin, 0.02 * plateau.level)
-    start, stop = runs(y[1:-1] >= plateau.level - depth).T + 1
+    foot = plateau.level - max(plateau.margin, 0.02 * plateau.level)
+    start, stop = runs(y[1:-1] >= foot).T + 1
+    if not len(start):
+        return False
     slopes = (y[start] - y[start - 1] + y[stop - 1] - y[stop]) / 2
-    return bool(len(start)) and np.mean(slopes * (stop - start)) / 4 > _CUT_OFF * depth
+    height = np.median(np.maximum.reduceat(y, start)) - foot
+    return np.mean(slopes * (stop - start - 1)) / 4 > _CUT_OFF * height
 
 
 def plateaus(y: np.ndarray) -> dict[int, Plateau]:

@@ -1,4 +1,4 @@
-"""Quality, warm time, cold time and peak memory of the five jobs beside their peers.
+"""Quality, warm time, cold time and peak memory of five jobs beside their peers.
 
 Then our time and memory against duration, and our time against channels. It needs Linux and the
 `bench` extra. Pin it to one core with `taskset -c 0` for figures that do not depend on threads.

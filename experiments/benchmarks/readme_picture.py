@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("docs/before_after.png"))
     output = parser.parse_args().output
     (voice, noisy), transform = spoiled_voice(), HannSTFT(128, 512)
-    sounds = {"Before": noisy, "After": denoise(noisy, samples.RATE).clean}
+    sounds = {"Before": noisy, "After": denoise(noisy, samples.RATE, restore=True).clean}
     top = 20 * np.log10(np.abs(transform.forward(noisy)).max())
     extent = 0, len(voice) / samples.RATE, 0, samples.RATE / 2000
     figure = Figure(figsize=(9, 2.5), layout="constrained")

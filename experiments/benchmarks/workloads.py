@@ -1,4 +1,4 @@
-"""The five jobs behind one interface, for the benchmark: their cases and their scores."""
+"""Five jobs behind one interface, for the benchmark: their cases and their scores."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -10,7 +10,7 @@ from audiobayes.models.gamma_field import GammaField, link_pulls, link_shapes, o
 
 def _inverse_gamma(field: GammaField, count: ArrayLike, rate: Array) -> dist.InverseGamma:
     """Add the anchor, and each cell's couplings to its shape."""
-    shape = field.anchor_shape + count + link_shapes(field.axes, field.couplings, field.event_shape)
+    shape = link_shapes(field.axes, field.couplings, field.event_shape, field.anchor_shape + count)
     return dist.InverseGamma(jnp.broadcast_to(shape, rate.shape), field.anchor_rate + rate)
 
 

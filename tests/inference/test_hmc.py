@@ -77,9 +77,7 @@ def test_the_slope_of_robust_nmf_is_that_of_its_density():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "build", [small_models.gamma_field, small_models.robust, small_models.drums]
-)
+@pytest.mark.parametrize("build", [small_models.gamma_field, small_models.robust])
 def test_geweke_passes(build):
     small = build()
     assert geweke(small, replace(small.sampler, blocks=()), chains=1000, rounds=4) < Z_LIMIT

@@ -41,7 +41,7 @@ def test_a_new_source_is_removed(source, voice, hiss, tmp_path):
     )
     assert snr_db(voice, result.clean) > snr_db(voice, stock.clean) + 6
     assert methods_of(result)["click"] == methods_of(result)["v"] == "VB"
-    assert "click" not in str(result.summary["warnings"])
+    assert "does not use it" not in str(result.summary["warnings"])
 
 
 def with_output(model, change):

@@ -1,4 +1,4 @@
-"""What all five jobs promise, on odd but ordinary input."""
+"""What the jobs promise, on odd but ordinary input. `test_restore.py` has those of `restore`."""
 
 from functools import cache
 

@@ -115,7 +115,7 @@ def test_the_traces_ignore_the_order_and_the_scale_of_the_bases():
     turned = {site: value if site == "tau" else value[::-1] for site, value in values.items()}
     turned |= {"A_r": 3 * turned["A_r"], "S_r": turned["S_r"] / 3}
     traced = recipes.of(model).sampler.traced
-    read = jax.jit(lambda at: jnp.array([*traced(Scope.of(model, args, at)).values()]))
+    read = jax.jit(lambda at: jnp.hstack([*traced(Scope.of(model, args, at)).values()]))
     np.testing.assert_allclose(read(turned), read(values), rtol=1e-5)
     assert not np.allclose(read(values | {"A_r": 3 * values["A_r"]}), read(values), rtol=1e-2)
 

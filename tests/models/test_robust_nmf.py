@@ -109,7 +109,9 @@ def test_geweke_passes_and_catches_a_planted_bug():
 
     block = replace(stock.blocks[0], updates=(*others, replace(voice, proposal=planted)))
     kernel = BlockKernel(
-        make_plan(model, replace(stock, blocks=(block,)), (blank, 1.0), check=False)
+        make_plan(
+            model, replace(stock, blocks=(block,), hamiltonian=None), (blank, 1.0), check=False
+        )
     )
 
     @jax.jit

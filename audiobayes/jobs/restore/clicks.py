@@ -47,7 +47,7 @@ class Clicks(NamedTuple):
         width, lead, rest = longest + short // 2, short // 2 - short // 16 - 1, sound.copy()
         rest[self.starts[:, None] + np.arange(width)] -= self.clicks
         if self.look == POPS:
-            found, white = impulses.pops(rest, rate, hop, short, longest), rest
+            found, white = impulses.pops(rest, short, longest), rest
         else:
             found, white = impulses.peaks(rest, rate, hop, width)
         # A chunk's own ends would pass for clicks.

@@ -36,8 +36,8 @@ CLICK_EDGE = 0.01
 
 #: The log odds that a burst is damage and no attack of the sound's own, for each of `judge.cues`;
 #: and the clicks in a second at which they hold. `experiments/training/clicks.py` fits both.
-CUE_WEIGHTS = (-1.08, 0.46, -0.79, -0.09, -1.2, 0.19, -0.98, 0.52, -0.11, -1.13, 0.4, -0.61)
-USUAL_RATE = 5.4
+CUE_WEIGHTS = (-1.14, 0.46, -0.82, -0.11, -1.23, 0.23, -0.93, 0.46, -0.14, -1.14, -0.5, -0.55)
+USUAL_RATE = 5.3
 #: What those log odds lose in a window with filled samples, whose own errors look like clicks.
 FILLED_DOUBT = 3.0
 
