@@ -60,8 +60,8 @@ class Run:
         #: The run of a job that comes first, and what this one works on: its stem, or the input.
         self.first, self.source = None, recording
         if not preset and (earlier := job.first(options)):
-            shared = {"seed": options.settings.seed, "device": options.settings.device}
-            self.first = Run(earlier, earlier.configure(**shared), recording)
+            own = earlier.configure(seed=options.settings.seed, device=options.settings.device)
+            self.first = Run(earlier, own, recording)
             pieces = (stem for piece in self.first.stems(quiet=True) for stem in piece.values())
             self.source = recording.replaced(pieces)
         self.preset = preset or job.presets[options.preset](self.source, options)
@@ -80,8 +80,8 @@ class Run:
         """Consecutive pieces of the audio outputs and their draws, with a bar on a terminal."""
         preset, recording, tails, loose = self.preset, self.source, Stems(), Stems()
         carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
-        spans = [(0, 0)]
-        inputs = self.recording.read(spans[-1] for _ in repeat(None))
+        span = [0, 0]  # of the latest piece
+        inputs = self.recording.read((span[0], span[1]) for _ in repeat(None))
         shown = {"disable": quiet or None, "leave": False, "file": sys.stderr, "bar_format": _BAR}
         shown |= {"miniters": 0}  # a sampler may move the bar back
         with self.options.settings.on_device(), tqdm(total=recording.samples, **shown) as bar:
@@ -94,8 +94,8 @@ class Run:
                 stems, tails = joined(tails, stems, chunk.last)
                 deviations, loose = joined(loose, deviations, chunk.last, independent=True)
                 if self.first:  # what it took out goes to the last stem, so that they add up
-                    name, done = [*stems][-1], spans[-1][1]
-                    spans.append((done, done + stems[name].shape[1]))
+                    name = [*stems][-1]
+                    span[:] = span[1], span[1] + stems[name].shape[1]
                     stems[name] = stems[name] + next(inputs) - sum(stems.values())
                 yield with_draws(stems, deviations)
 

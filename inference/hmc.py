@@ -126,8 +126,10 @@ def step(
     """
     root_key, time_key, move_key, accept_key = jax.random.split(key, 4)
     third, kept = warmup // 3, (tuning.scales, tuning.carries)
-    root = lax.cond(sweep <= 2 * third, lambda: _root(root_key, move, scope), lambda: kept)
-    tuning, early = Tuning(*root, tuning.step), sweep < third
+    scales, carries = lax.cond(
+        sweep <= 2 * third, lambda: _root(root_key, move, scope), lambda: kept
+    )
+    tuning, early = Tuning(scales, carries, tuning.step), sweep < third
     duration = move.duration * jax.random.uniform(time_key, minval=0.5, maxval=1.5)
     duration *= jnp.where(early, (sweep + 1) / (third + 1), 1)
     pairs = jnp.clip(jnp.ceil(duration / tuning.step / 2), 1, _MOST_STEPS // 2).astype(int)

@@ -92,7 +92,7 @@ class BlockKernel(MCMCKernel):
                 sweep=jnp.zeros((), int),
                 warmup=jnp.asarray(num_warmup, int),
                 tuning=nuts.untuned(scope, plan.by_nuts) if plan.by_nuts else None,
-                hamiltonian=move and hmc.untuned(move, scope),
+                hamiltonian=hmc.untuned(move, scope) if move else None,
             )
 
         if _is_batch(rng_key):

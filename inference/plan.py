@@ -181,9 +181,11 @@ def make_plan(
     updates = {at: each for at, each in stock.items() if latent.keys() >= set(each.sites)}
     held = tuple(site for site in sampler.held if site in latent)
     learners = tuple(learner for learner in sampler.learners if learner.site in parameters)
-    faults, scope = {}, None
+    faults, probed = {}, None
     if check:
-        scope = Scope.of(model, args, values or prototype(model, jax.random.key(0), args)[0])
+        probed = scope = Scope.of(
+            model, args, values or prototype(model, jax.random.key(0), args)[0]
+        )
         faults = _faults(blocks, updates, scope)
         for family in 0, 1:
             tried = {at: corrections.with_stand_ins(stock[at])[family] for at in faults}
@@ -201,7 +203,7 @@ def make_plan(
     lines = {s: PlanLine(s, "frozen", FIXED) for update in stock.values() for s in update.sites}
     extra: list[Block] = []
     move = _narrowed(
-        sampler.hamiltonian, latent, {s for at in faults for s in stock[at].sites}, scope
+        sampler.hamiltonian, latent, {s for at in faults for s in stock[at].sites}, probed
     )
     for site, kind in latent.items():
         own = [update for update in updates.values() if site in update.sites]

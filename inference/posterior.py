@@ -210,13 +210,9 @@ class SampledPosterior(Posterior):
 
     def first_chain(self) -> "SampledPosterior":
         """For chains in different modes, whose average would belong to none."""
-        counts = {"sweep": self.last.sweep, "warmup": self.last.warmup}
-        own = (
-            self.chain_means,
-            self.chain_variances,
-            self.traces,
-            self.last._replace(sweep=None, warmup=None),
-        )  # type: ignore[arg-type]
+        counts: dict[str, Any] = {"sweep": self.last.sweep, "warmup": self.last.warmup}
+        none: dict[str, Any] = dict.fromkeys(counts)
+        own = self.chain_means, self.chain_variances, self.traces, self.last._replace(**none)
         means, variances, traces, last = jax.tree.map(lambda each: each[:1], own)
         return replace(
             self,

@@ -42,7 +42,7 @@ def synthesised(cells: Any, hop: int) -> Any:
         frames[..., OVERLAP - 1 - at :, at * hop : (at + 1) * hop][..., :count, :]
         for at in range(OVERLAP)
     )
-    return sum(parts).reshape(*cells.shape[:-2], -1)  # type: ignore[attr-defined]
+    return sum(parts, next(parts)).reshape(*cells.shape[:-2], -1)
 
 
 def bin_weights(hop: int) -> np.ndarray:

@@ -106,7 +106,8 @@ def _log_density_jvp(axes: tuple[int, ...], at: Any, moves: Any) -> tuple[Array,
     for place in (n for n in (1, 2, 3) if not isinstance(moves[n], SymbolicZero)):
 
         def along(own: Array, place: int = place) -> Array:
-            return _cell_terms(axes, *at[:place], own, *at[place + 1 :]).sum((-2, -1))
+            moved = [own if n == place else each for n, each in enumerate(at)]
+            return _cell_terms(axes, *moved).sum((-2, -1))
 
         change += jax.jvp(along, (at[place],), (moves[place],))[1]
     return found, change

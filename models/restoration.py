@@ -148,7 +148,9 @@ def clicked(data: Suspects) -> None:
     )
     power = power_of(analysed(sound, data.hop))
     v = numpyro.sample(
-        "v", GammaField(power.shape, COUPLINGS), infer={"event_dims": ["time", "frequency"]}
+        "v",
+        GammaField(power.shape, jnp.array(COUPLINGS)),
+        infer={"event_dims": ["time", "frequency"]},
     )
     _observe(data, power, v, CLICK_FLOOR)
 

@@ -92,8 +92,8 @@ class Preset(ABC):
 class Findings:
     """Gathers, chunk by chunk, all that a run says and writes beside its stems."""
 
-    #: The warning if no chunk was fitted.
-    nothing_fitted = ""
+    #: The warning if no chunk was fitted, and what a report then advises.
+    nothing_fitted, idle_advice = "", "Give a longer recording, or one with sound in it."
 
     def __init__(self, recording: Recording, preset: Any) -> None:
         self.recording, self.preset, self.options = recording, preset, preset.options

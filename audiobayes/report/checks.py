@@ -63,11 +63,12 @@ def predictive_panel(tables: Sequence[np.ndarray]) -> Lines | None:
     return Lines("Posterior predictive check", caption, *axes)
 
 
-def next_steps(summary: dict[str, Any]) -> list[str]:
+def next_steps(summary: dict[str, Any], idle: str) -> list[str]:
+    """`idle` is the advice if nothing was fitted."""
     found, settings, steps = summary["diagnostics"], summary["settings"], []
     more = f"--iterations {4 * settings['iterations']}"
     if not summary["plan"]:
-        return ["Give a longer recording, or one with sound in it."]
+        return [idle]
     if all(line["method"] == "frozen" for line in summary["plan"]):
         return ["The model fixes every site. Free some, so that they are fitted."]
     if "objective" in found:

@@ -68,7 +68,8 @@ def _sections(run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str
     yield f'<div id="verdict" class="{"good" if good else "doubtful"}">'
     yield f"<p>{_tag('b', shortfall or headline)} {escape(judged['verdict'])}</p>"
     yield _list([*found, *(f"Warning: {each}" for each in summary["warnings"])])
-    yield f"<p><b>What to try next</b></p>{_list(checks.next_steps(summary))}</div>"
+    steps = checks.next_steps(summary, run.findings.idle_advice)
+    yield f"<p><b>What to try next</b></p>{_list(steps)}</div>"
 
     yield _tag("h2", "Input and outputs")
     start, stop = (edge / run.recording.rate for edge in sounds.span)

@@ -66,7 +66,7 @@ def _rows(cases: list[Case], peers: dict[str, list[str]]) -> Iterator[list[str]]
 
 
 def _harm(paths: list[Path]) -> Iterator[list[str]]:
-    same, costs = 0, []
+    same, costs = 0, list[float]()
     for path in paths:
         sound, rate = soundfile.read(path, always_2d=True)
         sound = sound[-_HARM_SECONDS * rate :, 0]

@@ -120,7 +120,8 @@ def _diagonal(move: Hamiltonian, scope: Scope) -> jax.Array:
     """The inverse of the move's mass, without its links, in NumPyro's order."""
 
     def inverse(site: str) -> jax.Array:
-        if isinstance(mass := move.mass and move.mass(site, scope), ChainNormal):
+        mass = move.mass(site, scope) if move.mass else 1.0
+        if isinstance(mass, ChainNormal):
             links = jnp.pad(mass.weights, [(0, 0)] * (mass.weights.ndim - 1) + [(1, 1)])
             mass = mass.curvature + links[..., 1:] + links[..., :-1]
         return jnp.ones_like(scope[site]) / mass

@@ -54,7 +54,8 @@ def _examples(sound: np.ndarray, planted: np.ndarray, rate: int) -> Iterator[np.
     """For each look, rows of: the energy that a repair gains, in seconds, and then its cues."""
     scale = (sound + planted).std()
     heard, planted = np.float32((sound + planted) / scale), planted / scale
-    work = Work(rate, _THIRDS[rate], len(sound), *[np.zeros((1, len(sound)))] * 4, judged=True)
+    blank = np.zeros((1, len(sound)))
+    work = Work(rate, _THIRDS[rate], len(sound), blank, blank, blank, blank, judged=True)
     stages = [Clicks(0, POPS), Clicks(0, ALL)]
     for stage in stages:
         data, first, white = stage.windows(work, np.asarray(heard))
@@ -98,10 +99,10 @@ def main() -> None:
                 own += [*spoiled, *[*_examples(excerpt, 0 * excerpt, rate)] * _CLEAN]
     rows = {name: np.concatenate(each) for name, each in parts.items()}
     weights, table = _fitted(rows["fitted"]), []
-    for name, own in rows.items():
-        gains, taken = own[:, 0], own[:, 1:] @ weights > 0
+    for name, each in rows.items():
+        gains, taken = each[:, 0], each[:, 1:] @ weights > 0
         shares = (gains[taken & side].sum() / gains[side].sum() for side in (gains > 0, gains < 0))
-        table.append([name, str(len(own)), *(f"{share:.1%}" for share in shares)])
+        table.append([name, str(len(each)), *(f"{share:.1%}" for share in shares)])
     print_table("The judge", ["", "windows", "of the gain, taken", "of the harm, done"], table)
     print(
         f"\nCUE_WEIGHTS = {tuple(weights.round(2).tolist())}\nUSUAL_RATE = {np.mean(rates) / 2:.1f}"

@@ -152,7 +152,8 @@ def by_chains(problem: Problem) -> Posterior:
     judged = [n for n in chains.traces if n not in (*keep, "divergences") and "/" not in n]
     if settings.until_converged:
         warnings += _until_converged(chains, judged or list(keep), heard)
-    last, traces = jax.device_get(chains.state._replace(rng_key=None)), chains.draws
+    last = jax.device_get(chains.state._replace(rng_key=None))  # type: ignore[arg-type]
+    traces = chains.draws
     counts = traces.pop("divergences", np.zeros(next(iter(traces.values())).shape[:2]))
     traces[STATISTIC + "diverging"] = np.diff(counts, axis=1, prepend=0) > 0
     info = diagnostics.FitInfo(

@@ -153,7 +153,8 @@ def drawn_samples(model: Model, key: Array, data: models.Bounds, values: Values)
 def _start(rng: Generator, data: models.Bounds, rank: int = models.RANK) -> Arrays:
     """The samples lie as near to zero as they may, and the bases scatter around their spectrum."""
     samples = np.clip(np.float32(0), np.asarray(data.low), np.asarray(data.high))
-    x, start = analysed(samples, data.hop)[:, np.asarray(data.live)], {"samples": samples}
+    x = analysed(samples, data.hop)[:, np.asarray(data.live)]
+    start: Arrays = {"samples": np.asarray(samples)}
     spectra, frames = power_of(x).mean(1), len(data.live)
     if len(x) == 2:
         pan = np.asarray(_stokes(x)).mean(1) + 1e-12

@@ -349,7 +349,7 @@ def extended(known: Kinds, recipe: Recipe, priors: Mapping[str, Any]) -> Recipe:
     if not new:
         return recipe
     kinds = {s: known.get(s) or _FAMILIES[priors[s][0]] for s in priors if s in known or s in new}
-    kinds, move = kinds | known, recipe.sampler.hamiltonian
+    kinds, move = {**kinds, **known}, recipe.sampler.hamiltonian
     return replace(
         recipe,
         scheme=replace(recipe.scheme, steps=steps(kinds)),

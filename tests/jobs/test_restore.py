@@ -109,6 +109,17 @@ def test_the_level_only_scales_the_output_and_an_offset_only_shifts_it():
     assert snr_db(usual, restore(spoiled + 0.3, RATE).restored - 0.3) > 40
 
 
+@pytest.mark.slow
+def test_three_channels_of_integers_at_a_low_rate_with_one_silent():
+    low = signal.resample_poly(GUITAR, 1, 8)
+    spoiled = np.int16(2**14 * np.array([low, 0 * low, low]))
+    spoiled[::2, 1000:1010] = 0
+    result = restore(spoiled, 2000, repair="dropouts")
+    assert [row[:4] for row in result.damage] == [(0.5, 0.505, n, "dropout") for n in (1, 3)]
+    assert not result.restored[1].any()
+    assert snr_db(2**14 * low[1000:1010], result.restored[0, 1000:1010]) > 6
+
+
 def test_the_draws_hold_the_truth_and_vary_only_the_repairs():
     spoiled = with_gaps(damage.clipped(VOICE, 0.03))
     result = restore(spoiled, RATE, draws=19)

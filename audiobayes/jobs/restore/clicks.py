@@ -97,8 +97,8 @@ class Clicks(NamedTuple):
             return work
         if self.look in (GLANCE, ALL):
             cleared = places[(chances < tuning.CLEARED) & (self.look == ALL), 0]
-            further = Clicks(self.channel, self.look + 1, places[kept, 0], clicks[kept], cleared)
-            return replace(work, stages=(further, *work.stages))
+            closer = Clicks(self.channel, self.look + 1, places[kept, 0], clicks[kept], cleared)
+            return replace(work, stages=(closer, *work.stages))
         strong = np.abs(clicks) > tuning.CLICK_EDGE * np.abs(clicks).max(1, keepdims=True)
         strong = (strong.cumsum(1) > 0) & (strong[:, ::-1].cumsum(1)[:, ::-1] > 0) & kept[:, None]
         own = np.zeros(len(sound), np.float32)

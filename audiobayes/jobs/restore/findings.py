@@ -45,6 +45,8 @@ def _joined(rows: np.ndarray, gap: float) -> np.ndarray:
 
 
 class RestoreFindings(Findings):
+    idle_advice = "If you hear damage that was not found, mark it with --span."
+
     def __init__(self, recording: Recording, preset: Any) -> None:
         super().__init__(recording, preset)
         #: By kind and channel: each chunk's rows, in samples. Overlapping chunks repeat some.
