@@ -9,6 +9,8 @@ from audiobayes.dsp.plateaus import runs
 
 #: The shortest and the longest in seconds, for one that repeats a value and for one with hiss.
 _EXACT, _HISSING = (0.001, 0.25), (0.0015, 0.1)
+#: At low rates, fewer samples than this stand still by chance.
+_FEWEST = 6
 #: Both sides must be busy over these two lengths, in seconds.
 _SIDES = 0.002, 0.01
 #: A gap's slope is this many times smaller than that of its sides, which is at least this share of
@@ -33,7 +35,7 @@ def dropouts(y: np.ndarray, rate: int, clipped: np.ndarray) -> np.ndarray:
     for still in _STILL:
         start, stop = runs((slope <= still * scale) & ~clipped).T
         length, (shortest, longest) = stop - start, _HISSING if still else _EXACT
-        fits = (length + 1 >= shortest * rate) & (length <= longest * rate)
+        fits = (length + 1 >= max(shortest * rate, _FEWEST)) & (length <= longest * rate)
         start, stop = (x[fits & (start > near) & (stop < len(y) - near)] for x in (start, stop))
         # A pause is stillest in its middle, and a dropout as still at its ends.
         ends = np.minimum(stop - start, near)

@@ -36,10 +36,12 @@ class _Protocol:
     bins: int = 512
     frames: int = 256
     sweeps: int = 400
+    #: For the proper variants, whose samplers take long to compile.
+    proper_method: str = "gibbs"
     sizes: coupling_trials.Sizes = coupling_trials.Sizes()  # noqa: RUF009
 
 
-_QUICK = _Protocol(256, 64, 40, coupling_trials.Sizes(1, 400, 24, 200, 5))
+_QUICK = _Protocol(256, 64, 40, "vb", coupling_trials.Sizes(1, 400, 24, 200, 5))
 #: With hidden links an estimate can run off to infinity, so errors are medians and plots are cut.
 _MOST_SHOWN = 15
 
@@ -98,7 +100,7 @@ class _Bench:
     ) -> np.ndarray:
         """The posterior mean of the source with the variance v.
 
-        A chain of noise starts at each bin's running median, or `flat`.
+        A chain of noise starts at each bin's running floor, or `flat`.
         """
         grid = Grid(self.transform, samples.RATE, np.ones(self.protocol.bins, int))
         if not (spectra := spectra_of(mix[None], grid, dehum=False)):
@@ -109,9 +111,13 @@ class _Bench:
             start = starts.white(np.random.default_rng(0), data)
         if transposed:
             data = models.Spectrogram(data.power.T, data.live_bins, data.live_frames, data.parts)
-        # A sweep with HMC costs several of the published ones, and does more.
-        sweeps = self.protocol.sweeps // (2 if _recipe(model).sampler.hamiltonian else 1)
-        fitted = fit(_recipe(model), data, method="gibbs", chains=2, iterations=sweeps, start=start)
+        method, sweeps = "gibbs", self.protocol.sweeps
+        if _recipe(model).sampler.hamiltonian:  # such a sweep costs several, and does more
+            method, sweeps = self.protocol.proper_method, sweeps // 2
+        chains = 2 if method == "gibbs" else 1
+        fitted = fit(
+            _recipe(model), data, method=method, chains=chains, iterations=sweeps, start=start
+        )
         self.fits[model.__name__].append(fitted.info)
         gain = (fitted.mean["output"].T if transposed else fitted.mean["output"])[
             : len(spectra.power)
@@ -212,7 +218,7 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
     )
     title = "White noise at 5 dB: output SNR in dB, and the variance of the field's steps"
     results.table(title, columns, _white(bench, clips))
-    starts = "input", "from a flat start", "from each bin's running median", "proper variant"
+    starts = "input", "from a flat start", "from each bin's running floor", "proper variant"
     results.table("Speech in unsteady noise: SNR, dB", starts, _unsteady(bench, voice))
     columns_of_two = [f"{a} {b}" for a in ("tonal", "percussive") for b in ("SDR", "SIR", "SAR")]
     results.table("Two sources, dB", columns_of_two, _two_sources(bench, music))

@@ -29,7 +29,7 @@ class _Protocol:
     bases: tuple[tuple[int, int], ...] = (15, 10), (5, 10), (30, 10), (15, 3), (15, 20)
 
 
-_QUICK = _Protocol(128, 0.5, Settings("gibbs", 2, 40), ((3, 3), (1, 3)))
+_QUICK = _Protocol(128, 0.5, Settings("gibbs", 1, 40), ((3, 3), (1, 3)))
 
 
 class _Mixture:

@@ -16,7 +16,7 @@ _MOST_REFLECTIONS = 40
 _POSE_SECONDS, _POSE_DEGREES = 1.0, 8.0
 
 
-def _heard(
+def heard(
     size: tuple[float, ...],
     rt60: float,
     places: np.ndarray,
@@ -46,7 +46,7 @@ def tetrahedron(seconds: float) -> Scene:
     guitar, centre = strummed(seconds), np.array(size) / 2
     sounds = np.array([guitar, samples.at_snr(samples.load("drums"), guitar, 0)])
     places = centre + 1.5 * to_units(directions)
-    images = _heard(size, 0.45, places, centre + ARRAYS["solid"], sounds)
+    images = heard(size, 0.45, places, centre + ARRAYS["solid"], sounds)
     name = "guitar and drums"
     return Scene(name, samples.RATE, images.sum(0), images[:, 0], ARRAYS["solid"], directions)
 
@@ -65,7 +65,7 @@ def random_room(seed: int, voices: np.ndarray, seconds: float = 4.0) -> Scene:
     sounds = np.array([voices[at : at + length] for at in rng.choice(len(voices) - length, count)])
     mics = ARRAYS[kind] * rng.uniform(0.8, 1.6)
     sounds = sounds / sounds.std(1, keepdims=True) / 30
-    images = _heard(tuple(size), rng.uniform(0.2, 0.5), places, centre + mics, sounds)
+    images = heard(tuple(size), rng.uniform(0.2, 0.5), places, centre + mics, sounds)
     mix = images.sum(0) + 3e-4 * rng.normal(size=images.shape[1:])
     return Scene(f"room {seed}, {kind}", samples.RATE, mix, images[:, 0], mics, directions)
 
@@ -101,7 +101,7 @@ def hose(seconds: float, microphones: int = 8) -> Case:
         steps = 0.2 * to_units(np.c_[headings, 0 * headings])
         path = np.array([1.2, 2.4, 0.1]) + np.cumsum(steps, axis=0)
         places = np.array([[6, 3.3, 1.2], *path[1::2]])
-        images = images + np.sqrt(fade) * _heard((7, 6, 3), 0.75, places, path[::2], sounds, 20)
+        images = images + np.sqrt(fade) * heard((7, 6, 3), 0.75, places, path[::2], sounds, 20)
         headings += rng.normal(0, _POSE_DEGREES, len(headings))
     motors = images[1:].sum(0)
     friction = signal.lfilter([1], [1, -0.7], rng.normal(size=motors.shape))

@@ -20,8 +20,9 @@ MEDIAN_POWER = 0.455
 _QUIET_FRAMES, _QUIET_BINS = 0.1, 0.3
 #: The noise's level is a lower envelope over this many frames.
 _ENVELOPE_FRAMES = 9
-#: A chain of noise starts at a median over this many frames, which outlasts a word.
-_MEDIAN_FRAMES = 61
+#: A chain of noise starts from this quantile of means over so many frames, within a span that
+#: outlasts a word. A median would take in a fluent voice.
+_TRACKED_SHARE, _TRACKED_FRAMES, _TRACKED_SPAN = 0.05, 3, 61
 
 
 def running(values: np.ndarray, width: int, reduce: Any) -> np.ndarray:
@@ -84,10 +85,13 @@ def white(rng: Generator, data: Spectrogram) -> Arrays:
 
 
 def tracked(rng: Generator, data: Spectrogram) -> Arrays:
-    """The noise starts at each bin's running median. From a flat start v would keep its lines."""
-    live = np.asarray(data.live_frames)
-    medians = ndimage.median_filter(np.asarray(data.power)[live], (_MEDIAN_FRAMES, 1))
-    r = medians[np.maximum(np.cumsum(live) - 1, 0)] / np.float32(MEDIAN_POWER)
+    """The noise starts at each bin's running floor. From a flat start v would keep its lines."""
+    live, shape = np.asarray(data.live_frames), _TRACKED_FRAMES * data.parts / 2
+    weights = np.full(_TRACKED_FRAMES, 1 / _TRACKED_FRAMES)
+    means = ndimage.convolve1d(np.asarray(data.power)[live], weights, axis=0)
+    lows = ndimage.percentile_filter(means, 100 * _TRACKED_SHARE, (_TRACKED_SPAN, 1))
+    r = lows[np.maximum(np.cumsum(live) - 1, 0)] * shape / gammaincinv(shape, _TRACKED_SHARE)
+    r = r.astype(np.float32)
     return {"v": above(data, r), "r": r}
 
 

@@ -128,7 +128,7 @@ def test_sources_keep_their_order_through_chunks_in_which_one_is_silent(monkeypa
 @pytest.mark.parametrize(
     ("options", "plan", "least"),
     [
-        ({"method": "gibbs", "iterations": 10}, {"b": "NUTS", "h": "NUTS", "Q": "frozen"}, 9),
+        ({"method": "gibbs", "iterations": 10}, {"b": "HMC", "h": "HMC", "Q": "frozen"}, 9),
         ({"preset": "paper", "iterations": 50}, {"W": "MAP"}, 3.3),
     ],
 )

@@ -93,7 +93,7 @@ def test_planted_shared_and_individual_bases_are_recovered():
     data = models.Segments(np.abs(mix).astype(np.float32), np.ones((4, 60), bool))
     model = partial(models.scale_mixture, shared_bases=2, own_bases=1)
     start = at_bases(data, rng.uniform(0.5, 1.5, (2, 40)), np.ones((1, 40)), mixed=True)
-    found = fit(model, data, start=start, iterations=2000).mean
+    found = fit(model, data, start=start, chains=1, iterations=2000).mean
     assert np.corrcoef(shared, found["A_r"])[:2, 2:].max(1).min() > 0.97
     assert np.corrcoef(own, found["A_h"][0])[:4, 4:].diagonal().min() > 0.97
 
