@@ -6,9 +6,15 @@ import os
 import re
 import runpy
 import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+
+import jax
+from numpyro import handlers
 
 from audiobayes.errors import AudioBayesError, one_line
 from audiobayes.inference.scope import Model
@@ -36,6 +42,20 @@ def load(source: Any) -> tuple[Model, str]:
     if not callable(model := names.get("model", found[0] if len(found) == 1 else None)):
         raise AudioBayesError(f"{path} defines no function named model. {_PRINT_ONE}")
     return model, str(source)
+
+
+def reads(model: Model, kind: Any, arguments: Callable[[Any], tuple[Any, ...]]) -> bool:
+    """Whether a user's model looks into a named tuple of this kind, among `arguments(tuple)`."""
+    asked = []
+
+    def ask(self: Any) -> None:
+        asked.append(self)
+        raise LookupError
+
+    watched = type("Watched", (kind,), dict.fromkeys(kind._fields, property(ask)))
+    with suppress(Exception):  # the engine says later what is wrong with a model
+        jax.eval_shape(partial(handlers.seed(model, 0), *arguments(watched(*kind._fields))))
+    return bool(asked)
 
 
 def _names_in(node: ast.AST) -> set[str]:

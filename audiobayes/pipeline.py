@@ -65,6 +65,8 @@ class Run:
             pieces = (stem for piece in self.first.stems(quiet=True) for stem in piece.values())
             self.source = recording.replaced(pieces)
         self.preset = preset or job.presets[options.preset](self.source, options)
+        if self.preset.lags is not None:
+            self.source = self.source.advanced(self.preset.lags)
         self.findings = job.findings(recording, self.preset)
         #: Of each chunk's fit; and for a report, the quantiles of its predictive check.
         self.fits, self.residuals = list[FitInfo](), list[np.ndarray]()

@@ -6,6 +6,7 @@ coefficients with a mean |x|² of 1.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +21,8 @@ class Transform(ABC):
 
     #: Real numbers in one coefficient.
     parts: int
+    #: NumPy's way to pad the ends.
+    padding: Any = "reflect"
 
     def __init__(self, hop: int) -> None:
         self.hop = hop
@@ -31,7 +34,7 @@ class Transform(ABC):
     def forward(self, audio: np.ndarray) -> np.ndarray:
         half = len(self.window) // 2
         edges = [(0, 0)] * (audio.ndim - 1) + [(half, half + -audio.shape[-1] % self.hop)]
-        padded = np.pad(audio.astype(np.float32), edges, mode="reflect")
+        padded = np.pad(audio.astype(np.float32), edges, mode=self.padding)
         frames = sliding_window_view(padded, 2 * half, axis=-1)[..., :: self.hop, :]
         return self._analyse(frames * self.window)
 
@@ -89,7 +92,7 @@ class HannSTFT(STFT):
         self.window = (window * np.sqrt(4 / 3)).astype(np.float32)
 
     @classmethod
-    def sized(cls, window_seconds: float, hop_share: float, rate: float) -> "HannSTFT":
+    def sized(cls, window_seconds: float, hop_share: float, rate: float) -> Self:
         length = 2 * STFT.lasting(window_seconds / 2, rate).hop
         return cls(round(hop_share * length), length)
 
@@ -107,6 +110,12 @@ class HannSTFT(STFT):
             part = frames[..., at : at + hop]
             total[..., shift : shift + count, : part.shape[-1]] += part
         return total.reshape(*batch, -1)
+
+
+class ArraySTFT(HannSTFT):
+    """For several microphones. Mirrored ends would reverse the delays between them."""
+
+    padding = "constant"
 
 
 class MDCT(Transform):

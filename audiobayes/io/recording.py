@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -71,6 +72,10 @@ class Recording:
         weakref.finalize(blocks, file.close)
         return replace(self, blocks=blocks)
 
+    def advanced(self, lags: np.ndarray) -> "Recording":
+        """With each channel so many samples earlier, and silent where it then has no sound."""
+        return replace(self, blocks=lambda: advanced(self.stream(), lags, self.samples))
+
     def spans(self, length: int) -> list[tuple[int, int]]:
         """Consecutive ones that cover it."""
         return [(at, min(at + length, self.samples)) for at in range(0, self.samples, length)]
@@ -99,6 +104,17 @@ class Recording:
             joined = np.concatenate(held, axis=1, dtype=np.float64)
             held = [joined[:, joined.shape[1] - (end - start) :]]
             yield held[0][:, : stop - start]
+
+
+def advanced(blocks: Iterable[np.ndarray], lags: np.ndarray, samples: int) -> Iterator[np.ndarray]:
+    """So many `samples` of consecutive (channels, n) blocks, each channel ahead by its lag."""
+    late = lags - min(lags.min(), 0)
+    held = np.zeros((len(lags), late[0] - lags[0]))
+    for block in chain(blocks, [np.zeros((len(lags), max(lags.max(), 0)))]):
+        held = np.concatenate([held, block], axis=1)
+        if (ready := min(held.shape[1] - late.max(), samples)) > 0:
+            yield np.array([row[at : at + ready] for row, at in zip(held, late, strict=True)])
+            held, samples = held[:, ready:], samples - ready
 
 
 def _check_layout(name: str, rate: Any, channels: int, samples: int = 0) -> None:

@@ -76,6 +76,7 @@ COMMANDS = {
             "--max-reduction": _MAX_REDUCTION,
         },
         "vb|gibbs",
+        "default|untrained|paper",
     ),
     "separate": Command(
         "split an array recording into its sources, and locate them",

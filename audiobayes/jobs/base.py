@@ -57,6 +57,8 @@ class Preset(ABC):
     drawn: tuple[str, ...] = ("output",)
     #: Whether those must come from the first chain, since each chain orders them its own way.
     one_chain = False
+    #: How many samples each channel is behind, if the chunks are to be aligned first.
+    lags: np.ndarray | None = None
 
     def __init__(self, recording: Recording, options: Any) -> None:
         self.rate, self.options = recording.rate, options
@@ -99,6 +101,12 @@ class Findings:
         self.recording, self.preset, self.options = recording, preset, preset.options
         self.hop_seconds = preset.chunking.hop / recording.rate
         self.expected_error = Spectrogram(recording.seconds, recording.rate, self.hop_seconds)
+
+    @property
+    def lags(self) -> list[float]:
+        """The preset's, in seconds."""
+        lags = np.zeros(self.recording.channels) if self.preset.lags is None else self.preset.lags
+        return [round(lag / self.recording.rate, 5) for lag in lags.tolist()]
 
     def add(self, chunk: Chunk, facts: Any) -> None:
         pass
@@ -159,10 +167,14 @@ class Job:
     main: str = ""
     #: `first(options)` is another job whose one stem this one works on, or None.
     first: Callable[[Any], "Job | None"] = lambda options: None
+    #: `preset_for(preset, a user's model)`, where a released model belongs to another preset now.
+    preset_for: Callable[[str, Model], str] = lambda preset, model: preset
 
     def configure(self, preset: str = "default", model: Any = None, **given: Any) -> Options:
         """Check the keywords of the job's function, and fill in their defaults."""
         require_choice("preset", preset, tuple(self.presets))
+        loaded = None if model is None else model_files.load(model)
+        preset = self.preset_for(preset, loaded[0]) if loaded else preset
         usual = recipes.find(self.presets[preset].model)
         methods, thorough = (usual.methods, usual.thorough) if usual else (PLAIN_METHODS, 0)
         shared = {
@@ -174,7 +186,6 @@ class Job:
         )
         options = self.options(preset=preset, settings=settings, **given)
         stock = self.presets[preset].model_for(options)
-        if model is not None or not usual:
-            function, name = model_files.load(stock if model is None else model)
-            options.custom = CustomModel(function, name, recipes.find(stock))
+        if loaded or not usual:
+            options.custom = CustomModel(*loaded or model_files.load(stock), recipes.find(stock))
         return options

@@ -16,8 +16,8 @@ from audiobayes.dsp.transforms import HannSTFT
 from audiobayes.experiments.measuring import print_table
 from audiobayes.experiments.scenes.cases import Case, best_microphone, made_arrays, read_arrays
 from audiobayes.experiments.scoring import sdr
-from audiobayes.jobs.enhance.default import whitened
 from audiobayes.jobs.enhance.front_end import Spectra
+from audiobayes.jobs.enhance.untrained import whitened
 from audiobayes.models.robust_nmf import shaped
 
 

@@ -30,8 +30,8 @@ from audiobayes.inference.diagnostics import diagnose_chains
 from audiobayes.inference.kernel import BlockKernel
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Hamiltonian
-from audiobayes.jobs.enhance.default import whitened
 from audiobayes.jobs.enhance.front_end import Spectra
+from audiobayes.jobs.enhance.untrained import whitened
 from audiobayes.jobs.hpss.paper import segmented
 from audiobayes.jobs.pitch.paper import scaled_frames
 from audiobayes.jobs.separate.paper import covariances

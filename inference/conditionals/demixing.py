@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from audiobayes.models.complex_parts import packed_products, unpack
+from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.variational import Point, Step
+from audiobayes.models.complex_parts import adjoint, as_complex, as_pairs, packed_products, unpack
 
 
 def weighted_sums(products: Array, weights: Array) -> Array:
@@ -47,3 +49,29 @@ def projected(q: Array, costs: Array, frames: Array) -> Array:
 
     both = tuple(jnp.moveaxis(each, 0, -1) for each in (q, jnp.linalg.inv(q)))
     return jnp.moveaxis(lax.fori_loop(0, q.shape[1], row, both)[0], -1, 0)
+
+
+def _row_costs(scope: Scope) -> Array:
+    """S = Σ_t x xᴴ/variance + the prior's precision + any nulls."""
+    data, size = scope.data, scope["Q"].shape[1]
+    ridge = jnp.eye(size) / (2 * scope.prior("Q").scale ** 2)
+    nulls = as_complex(scope["nulls"]).swapaxes(0, 1) if "nulls" in scope.sites else 0
+    return scatters(data.x, data.live / scope["variance"]) + nulls + ridge
+
+
+def _factor(scope: Scope, shared: Values) -> Point:
+    costs = _row_costs(scope)
+    # In float32, rounding could leave a cost indefinite.
+    costs += 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
+    return Point(as_pairs(projected(as_complex(scope["Q"]), costs, scope.data.live.sum())))
+
+
+def _slope(scope: Scope) -> Array:
+    q = as_complex(scope["Q"])
+    pull = (q[..., None] * _row_costs(scope)).sum(2)
+    return 2 * as_pairs(scope.data.live.sum() * adjoint(jnp.linalg.inv(q)) - pull)
+
+
+def step(every: int = 1) -> Step:
+    """For a site Q whose outputs Q x have the site `variance`."""
+    return Step("Q", _factor, _slope, every)

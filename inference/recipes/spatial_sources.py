@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from audiobayes.inference.compiling.programs import program
-from audiobayes.inference.conditionals import multiplicative
-from audiobayes.inference.conditionals.demixing import projected, scatters
+from audiobayes.inference.conditionals import demixing, multiplicative
 from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes.spatial_sources_start import start
@@ -76,27 +75,6 @@ def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
         pulls = (scope.pull_back(site, "spectra", each) for each in _spectra_pulls(scope))
         up, down = (jnp.maximum(each, 0) for each in pulls)
     return up, down
-
-
-def _row_costs(scope: Scope) -> Array:
-    """S = Σ_t x xᴴ/variance + the nulls + the prior's precision."""
-    data, size = scope.data, scope["Q"].shape[1]
-    ridge = jnp.eye(size) / (2 * scope.prior("Q").scale ** 2)
-    nulls = as_complex(scope["nulls"]).swapaxes(0, 1)
-    return scatters(data.x, data.live / scope["variance"]) + nulls + ridge
-
-
-def _demixing_factor(scope: Scope, shared: Values) -> Point:
-    costs = _row_costs(scope)
-    # In float32, rounding could leave a cost indefinite.
-    costs += 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
-    return Point(as_pairs(projected(as_complex(scope["Q"]), costs, scope.data.live.sum())))
-
-
-def _demixing_slope(scope: Scope) -> Array:
-    q = as_complex(scope["Q"])
-    pull = (q[..., None] * _row_costs(scope)).sum(2)
-    return 2 * as_pairs(scope.data.live.sum() * adjoint(jnp.linalg.inv(q)) - pull)
 
 
 def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
@@ -193,7 +171,7 @@ def _points(values: Values, data: Any) -> Laws:
 _STEPS = (
     Step("root", _covariance_factor, _covariance_slope),
     *(multiplicative.step(site, _pulls) for site in "bhg"),
-    Step("Q", _demixing_factor, _demixing_slope),
+    demixing.step(),
 )
 _MOVE = Hamiltonian(("b", "h", "g"), partial(multiplicative.mass, _pulls))
 RECIPES = (

@@ -1,13 +1,9 @@
 """The default preset: the speech model for stretches of speech, and the untrained one elsewhere."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from numpyro import handlers
 
 from audiobayes.dsp.chunks import Chunk, Chunking
 from audiobayes.inference.scope import Model
@@ -18,24 +14,14 @@ from audiobayes.jobs.denoise.front_end import Grid, spectra_of
 from audiobayes.jobs.denoise.options import DenoiseOptions
 from audiobayes.jobs.denoise.stretches import Stretch, class_shares, stretches
 from audiobayes.jobs.denoise.untrained import Untrained, noise_profile
+from audiobayes.model_files import reads
 from audiobayes.models.gamma_mrf import Beliefs
 from audiobayes.models.sources import Spectrogram
 from audiobayes.models.speech import Anchors, speech_in_noise, speech_or_music
 
 
 def _reads(model: Model, prior: Any) -> bool:
-    """Whether a user's model looks into a second argument of this class."""
-    asked = []
-
-    def ask(self: Any) -> None:
-        asked.append(self)
-        raise LookupError
-
-    watched = type("Watched", (prior,), dict.fromkeys(prior._fields, property(ask)))
-    with suppress(Exception):  # the engine says later what is wrong with a model
-        data = Spectrogram.of(np.ones((4, 4)))
-        jax.eval_shape(partial(handlers.seed(model, 0), data, watched(*prior._fields)))
-    return bool(asked)
+    return reads(model, prior, lambda watched: (Spectrogram.of(np.ones((4, 4))), watched))
 
 
 def _source(options: DenoiseOptions) -> str:

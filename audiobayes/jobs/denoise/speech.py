@@ -2,40 +2,17 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import ndimage
 from scipy.special import expit
 
 from audiobayes.dsp.chunks import Chunking
-from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Spectra
-from audiobayes.models import speech_network as network
+from audiobayes.jobs.listening import listened
 from audiobayes.models.speech import Anchors, speech_in_noise
 from audiobayes.models.speech_network import BANDS
-
-
-@program()
-def _heard(weights: network.Weights, seen: Array) -> Array:
-    """(frames, the odds and scales of the bands and then the class logits), from their features.
-
-    The network reads half-overlapping windows, about as long as it was trained on. So the end of
-    a long recording is like its start, and each frame gets two opinions.
-    """
-    half = tuning.WINDOW_FRAMES // 2
-    # Mirrored sound gives the first and last frames their second window.
-    blocks = jnp.pad(seen, ((0, 0), (half, half), (0, 0)), "symmetric").reshape(2, -1, half, BANDS)
-    windows = jnp.concatenate([blocks[:, :-1], blocks[:, 1:]], 2).swapaxes(1, 2)
-    odds, scale = network.odds_and_scale(weights, windows)
-    said = jnp.concatenate(
-        [odds, scale, network.class_logits(weights, network.cues(windows, odds))], -1
-    )
-    rising = jnp.sin(jnp.pi / 2 * (jnp.arange(half) + 0.5) / half)[:, None, None] ** 2
-    faded = rising * said[:half, 1:] + (1 - rising) * said[half:, :-1]
-    return faded.swapaxes(0, 1).reshape(seen.shape[1], -1)
 
 
 class Listener:
@@ -50,11 +27,7 @@ class Listener:
         """The odds, the scales and the class logits of the live frames."""
         power = spectra.power[spectra.live_frames, :BANDS]
         if not np.array_equal(power, self._last[0]):
-            seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
-            spare = self.chunking.padded(len(spectra.power)) - len(power)
-            seen = np.pad(seen, ((0, 0), (0, spare), (0, 0)), "symmetric")
-            said = np.asarray(cached_export("speech network", _heard, network.bundled(), seen))
-            self._last = power, np.split(said[: len(power)], [BANDS, 2 * BANDS], axis=1)
+            self._last = power, listened(power, self.chunking.padded(len(spectra.power)))
         return self._last[1]
 
 

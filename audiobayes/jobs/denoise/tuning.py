@@ -61,8 +61,6 @@ CLIFF_FOOT, CLIFF_LOOSENING = 0.01, 1e-3
 SAMPLE_COUPLING = 10
 
 # The speech model's anchors
-#: The network reads so many frames at a time. Half of it must divide the chunks' sizes.
-WINDOW_FRAMES = 128
 #: Above 8 kHz each band ends at this multiple of its start. Speech is surely there if it has this
 #: share of so many of the network's top bands. All three were chosen by hand.
 TREBLE_BAND_RATIO, SURELY_PRESENT, TOP_BANDS = 1.05, 0.3, 8

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from audiobayes.api import Result, Shared, job_function, run_job
+from audiobayes.inference.scope import Model
 from audiobayes.jobs.base import Job
 from audiobayes.jobs.enhance.default import Default
 from audiobayes.jobs.enhance.findings import EnhanceFindings
 from audiobayes.jobs.enhance.options import EnhanceOptions
 from audiobayes.jobs.enhance.paper import Paper
+from audiobayes.jobs.enhance.untrained import Untrained
+from audiobayes.model_files import reads
+from audiobayes.models.robust_nmf import Magnitudes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +51,7 @@ def enhance(
         rate: the sample rate in Hz.
         reference: the microphone, counted from 1, at which to give the voice. By default, the best.
         max_reduction: lower the noise by at most this many dB; 0 returns that microphone.
-        preset: "default", or "paper" for the model of Bando et al. as published.
+        preset: "default"; "untrained", with no network; or "paper", Bando et al. as published.
         method: "vb", the default, or "gibbs".
     """
     return run_job(JOB, audio, rate, reference=reference, max_reduction=max_reduction, **shared)
@@ -58,7 +62,13 @@ def _result(stems: dict[str, Any], findings: EnhanceFindings, **shared: Any) -> 
     return EnhanceResult(voice=voice, gains=findings.gains, times=findings.times, **shared)
 
 
-_PRESETS = {"default": Default, "paper": Paper}
+def _preset_for(preset: str, model: Model) -> str:
+    """The default of version 0.2 was robust NMF, whose model takes counts and two spectra."""
+    counts = reads(model, Magnitudes, lambda watched: (watched, np.ones(4), np.ones(4)))
+    return "untrained" if preset == "default" and counts else preset
+
+
+_PRESETS = {"default": Default, "untrained": Untrained, "paper": Paper}
 JOB = Job(
     "enhance",
     _PRESETS,
@@ -68,4 +78,5 @@ JOB = Job(
     _result,
     ("voice",),
     main="voice.wav",
+    preset_for=_preset_for,
 )

@@ -1,37 +1,169 @@
-"""The default preset: whitened magnitudes, a voice shaped like speech, and a spatial filter."""
+"""The default preset: the spatial model of a voice, under the prior that `prior.py` sets."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from audiobayes.jobs.enhance import tuning, wiener
+from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.silence import levelled
+from audiobayes.dsp.transforms import ArraySTFT, HannSTFT
+from audiobayes.inference.fitting import Posterior, fit
+from audiobayes.inference.scope import Arrays
+from audiobayes.io.recording import Recording
+from audiobayes.jobs import draws
+from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.front_end import Spectra
-from audiobayes.jobs.enhance.voice import VoicePreset
+from audiobayes.jobs.enhance.gains import hearing
+from audiobayes.jobs.enhance.options import EnhanceOptions
+from audiobayes.jobs.enhance.prior import Grid, Listening, snr_db, speech_grid
+from audiobayes.jobs.enhance.untrained import whitened
+from audiobayes.jobs.enhance.voice import Carry, Heard, VoicePreset, with_treble
+from audiobayes.jobs.enhance.wiener import spatial_modes
+from audiobayes.models.complex_parts import as_complex
 from audiobayes.models.robust_nmf import shaped
+from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
 
 
-def whitened(spectra: Spectra, frames: int, sampled: bool) -> tuple[tuple[Any, ...], np.ndarray]:
-    """Every bin of every microphone is whitened, whatever its noise or gain."""
-    magnitude, speech = spectra.magnitude, spectra.speech
-    mean = spectra.mean(magnitude) + 1e-4
-    # Microphones that hear the same noise repeat the same evidence, and so count as fewer.
-    phases = (spectra.coefficients * (1 / (magnitude + 1e-20))).transpose(1, 0, 2)
-    coherence = phases @ phases.conj().transpose(0, 2, 1) / spectra.live_frames.any(0).sum()
-    noise_counts = tuning.QUIET_COUNTS / np.maximum(np.linalg.norm(coherence, axis=(1, 2)), 1)
-    loudness = ((spectra.speech_weights / mean)[:, None] @ magnitude)[:, 0]
-    quiet = np.maximum(spectra.quantile(loudness, tuning.QUIET_QUANTILE), tuning.QUIETEST)
-    if sampled:
-        noise_counts *= min(1, tuning.MOST_COUNTS / (noise_counts.mean() * np.mean(1 / quiet)))
-    weight = (noise_counts / (quiet[:, None] * mean)).astype(np.float32)
-    # The voice has one spectrum at all microphones, scaled to each one's level in the speech band.
-    reach = weight * np.exp(np.log(mean / speech) @ spectra.speech_weights)[:, None]
-    data = spectra.counted(weight, reach, frames)
-    return (data, noise_counts.astype(np.float32), tuning.VOICE_MEAN * speech), weight
+class _Beams(NamedTuple):
+    #: The places, among the used microphones, of those in the fit; and what each was divided by.
+    places: list[int]
+    levels: np.ndarray
+    merits: np.ndarray
+    #: (all bins, those microphones, frames); and the frames in which all of them sound.
+    cells: np.ndarray
+    live: np.ndarray
+    #: (bins, beams, microphones): from the cells to the model's data.
+    modes: np.ndarray
+    #: Robust NMF's noise at each used microphone, if there are several.
+    noise: np.ndarray | None
+
+
+def _together(live_frames: np.ndarray, weights: np.ndarray, asked: int | None) -> list[int]:
+    """The best microphones, less any that is silent for much of the time that others sound."""
+    order = sorted(
+        range(len(weights)), key=lambda m: (m != asked, -weights[m] * live_frames[m].sum())
+    )
+    chosen = order[:1]
+    for m in order[1:]:
+        if live_frames[[*chosen, m]].all(0).sum() >= tuning.TOGETHER * live_frames[order[0]].sum():
+            chosen.append(m)
+    return sorted(chosen[: tuning.MOST_BEAMS])
 
 
 class Default(VoicePreset):
-    model, hop_share, chunk_frames, makes_up = shaped, tuning.HOP_SHARE, tuning.CHUNK_FRAMES, True
-    candidates = staticmethod(wiener.spatially_filtered)
+    model, drawn = spatial_voice, ("output", "spread")
 
-    def data(self, spectra: Spectra, frames: int) -> tuple[tuple[Any, ...], np.ndarray]:
-        return whitened(spectra, frames, self.options.settings.method == "gibbs")
+    def __init__(self, recording: Recording, options: EnhanceOptions) -> None:
+        rate, fine = recording.rate, speech_grid(recording.rate)
+        hop = HannSTFT.sized(tuning.WINDOW_SECONDS, self.hop_share, rate).hop
+        # One microphone has no echoes to cancel, and short frames follow the voice best.
+        self.finer = 2 if recording.channels == 1 else 1
+        long = fine if self.finer > 1 else Grid(ArraySTFT(hop, tuning.LONG_HOPS * hop), rate)
+        self.listening = Listening(fine, long, tuple(2 * size for size in self.chunk_frames))
+        super().__init__(recording, options)
+
+    def clearest(self, recording: Recording) -> int:
+        """By the network's SNR at the start. The first microphone has a lead."""
+        stop = min(recording.samples, tuning.JUDGED_SECONDS * self.rate)
+        sounds = [levelled(each[None], self.rate) for each in next(recording.read([(0, stop)]))]
+        heard = (self.listening.alone(sound.audio[0]) if sound else None for sound in sounds)
+        snrs = np.array([snr_db(x[1], np.abs(x[0]) ** 2) if x else -np.inf for x in heard])
+        return 0 if snrs[0] + tuning.FIRST_LEAD_DB >= snrs.max() else int(snrs.argmax())
+
+    def _robust_nmf(self, chunk: Chunk, spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
+        """The magnitudes of the voice and of the noise."""
+        data, weight = whitened(spectra, self.chunking.padded(spectra.frames), sampled=False)
+        found = fit(shaped, *data, seed=(self.options.settings.seed, chunk.index))
+        voice, noise = (
+            found.output(name)[..., : spectra.frames] / weight[:, :, None] * spectra.live
+            for name in ("voice", "noise")
+        )
+        return voice, noise
+
+    def analyse_sound(self, chunk: Chunk, audio: np.ndarray, view: Any) -> Analysis:
+        spectra, used, listening = view.split.spectra, view.channels.used, self.listening
+        samples, places, noise = audio.shape[1], [0], None
+        if len(used) > 1:
+            voice, noise = self._robust_nmf(chunk, spectra)
+            weights = self._hearing(spectra, noise, voice.mean(0)).mean(1) ** 2 + 1e-6
+            asked = used.index(self.asked) if self.asked in used else None
+            places = _together(spectra.live_frames, weights, asked)
+        levels, live = view.split.levels[places], spectra.live_frames[places].all(0)
+        audio = audio[places] / levels[:, None]
+        cells = np.ascontiguousarray(listening.long.transform.forward(audio).transpose(2, 0, 1))
+        x, live = (
+            cells[: len(listening.long.hertz)],
+            np.resize(live.repeat(self.finer), cells.shape[2]),
+        )
+        if noise is None:
+            (heard, odds), merits = listening.alone(audio[0]), np.zeros(1)
+        else:
+            share = voice.sum(0) / ((voice + noise).sum(0) + 1e-20)
+            shared = share, Grid(self.transform, self.rate)
+            heard, odds, merits = listening.together(audio, x, live, weights[places], shared)
+        expected = listening.variances(heard, odds, samples) + 1e-20
+        share = expected[0] / expected.sum(0)
+        modes = spatial_modes(x, live * share, live * (1 - share) ** 2)[0].astype(np.complex64)
+        x = modes @ x
+        # The prior's variances get the level of the last beam.
+        expected[0] += tuning.UNHEARD * (len(places) > 1) * expected[1]
+        expected *= (np.abs(x[:, -1]) ** 2 @ live / (expected.sum(0) @ live))[:, None]
+        extra = self.finer * self.chunking.padded(-(-len(live) // self.finer)) - len(live)
+        arrays = np.stack([x.real, x.imag], axis=1), live, *expected
+        padded: Any = [np.pad(a, [*[(0, 0)] * (a.ndim - 1), (0, extra)]) for a in arrays]
+        x, seen, speech, other = (each.astype(np.float32) for each in padded)
+        data = VoiceSpectra(x, seen, speech + 1e-6, other + 1e-6, hertz=listening.long.hertz)
+        return Analysis(
+            (data,),
+            view=_Beams(places, levels, merits, cells, live, modes, noise),
+            frames_per_hop=self.finer,
+        )
+
+    def _hearing(self, spectra: Spectra, noise: np.ndarray, voice: np.ndarray) -> np.ndarray:
+        trust = np.ones(len(noise), np.float32)
+        return hearing(spectra, noise, voice, trust, self.transform.hop / self.rate)
+
+    def found(self, carry: Carry, view: Any, posterior: Posterior) -> tuple[Carry, Heard]:
+        beams, grid, samples = view.own, self.listening.long, len(view.sounding)
+        among = [view.channels.used[place] for place in beams.places]
+        carry = self.holding(carry, among, beams.merits)
+        own, modes = among.index(carry.held), as_complex(posterior.mean["Q"]) @ beams.modes
+        x, level = beams.cells[: len(modes)], beams.levels[own]
+        y, images = modes @ x, np.linalg.inv(modes)[:, own, None]
+
+        def filtered(drawn: Arrays) -> np.ndarray:
+            """Where a microphone is silent the beams mean nothing, so one gain serves them all."""
+            gains = drawn["output"][..., : len(beams.live)]
+            return np.where(beams.live, gains, gains[:, -1:]) * y
+
+        kept = filtered(posterior.mean)
+        found = (images @ kept)[:, 0]
+        removed = x[:, own] - found
+        removed = np.r_[removed, with_treble(x[:, own], removed, beams.cells[len(x) :, own])]
+        gains = view.split.spectra.live_frames.astype(np.float32)
+        if beams.noise is not None:
+            voice = Grid(self.transform, self.rate).cells(grid.sound(found, samples))
+            gains = self._hearing(view.split.spectra, beams.noise, np.abs(voice))
+        error = None
+        if self.options.report:
+            spread = np.abs(images) ** 2 @ posterior.output("spread")[..., : len(beams.live)]
+            error = grid.hertz, spread[:, 0, :: self.finer].T, level * view.peak
+        vary = partial(self._deviation, level * images, filtered, kept, samples)
+        return carry, Heard(level * grid.transform.inverse(removed.T, samples), gains, error, vary)
+
+    def _deviation(
+        self,
+        images: np.ndarray,
+        filtered: Any,
+        mean: np.ndarray,
+        samples: int,
+        drawn: Arrays,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Given the sites, the voice in each beam is Gaussian."""
+        spread, transform = drawn["spread"][..., : mean.shape[2]], self.listening.long.transform
+        cells = (images @ (filtered(drawn) - mean + draws.gaussian(rng, spread, mean)))[:, 0]
+        cells = np.pad(cells, ((0, len(transform.window) // 2 + 1 - len(cells)), (0, 0)))
+        return draws.resynthesised(transform, cells.T, samples)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from audiobayes.dsp.alignment import described
 from audiobayes.dsp.channels import Channels
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.enhance import tuning
-from audiobayes.jobs.enhance.gains import hearing
 from audiobayes.report.panels import Lines, Panel, Timeline
 
 
@@ -36,22 +36,17 @@ class EnhanceFindings(Findings):
         self.reference: list[dict[str, Any]] = []
 
     def add(self, chunk: Chunk, facts: Any) -> None:
-        (channels, heard), count = facts, self.recording.channels
+        (channels, held, heard), count = facts, self.recording.channels
         gains = np.zeros((count, self.preset.transform.frames(chunk.audio.shape[1])), np.float32)
         if heard:
-            gains[channels.used] = hearing(
-                heard.spectra, heard.noise, heard.candidates, self.hop_seconds
-            )
+            gains[channels.used] = heard.gains
         own = gains[[channels.copies.get(m, m) for m in range(count)], chunk.own_frames]
         self.rows.append(own[:, -chunk.first_own_frame % self.stride :: self.stride].copy())
         if not heard:
             return
-        if self.options.report:
-            voice, noise = heard.voice[heard.place], heard.noise[heard.place]
-            wiener = (voice * noise) ** 2 / (voice**2 + noise**2 + 1e-30)
-            self.add_error(chunk, heard.spectra.hertz, wiener.T, heard.scale)
+        if heard.error:
+            self.add_error(chunk, *heard.error)
         self.fitted.append(channels)
-        held = channels.used[heard.place]
         if not self.reference or self.reference[-1]["microphone"] != held + 1:
             start = round(chunk.first_own_frame * self.hop_seconds, 2)
             self.reference.append({"start": start, "microphone": held + 1})
@@ -80,10 +75,11 @@ class EnhanceFindings(Findings):
             "dead": [m + 1 for m in sorted(dead)],
             "duplicated": [{"microphone": m + 1, "of": copies[m] + 1} for m in sorted(copies)],
             "covered": [m + 1 for m in _covered(usual)],
+            "lags": self.lags,
         }
 
     def lines(self, found: dict[str, Any]) -> list[str]:
-        lines = []
+        lines = described(found["lags"])
         if chosen := [str(each["microphone"]) for each in found["reference"]]:
             lines.append(f"The voice is given as microphone {', then '.join(chosen[:6])} hears it.")
         for state, words in ("dead", "Dead"), ("covered", "Covered, or far from the voice"):

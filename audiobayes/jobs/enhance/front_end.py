@@ -22,6 +22,10 @@ class Spectra:
     live_frames: np.ndarray
     live_bins: np.ndarray
 
+    @property
+    def frames(self) -> int:
+        return self.live_frames.shape[1]
+
     @cached_property
     def magnitude(self) -> np.ndarray:
         return np.abs(self.coefficients)
@@ -53,7 +57,7 @@ class Spectra:
 
     def counted(self, weight: np.ndarray, reach: np.ndarray, frames: int) -> Magnitudes:
         """With (microphones, bins) counts per unit of magnitude, and padded to `frames`."""
-        extra = (0, frames - self.live_frames.shape[1])
+        extra = (0, frames - self.frames)
         counts = np.pad(weight[:, :, None] * self.magnitude * self.live, ((0, 0), (0, 0), extra))
         arrays = counts, reach, np.pad(self.live_frames, ((0, 0), extra)), self.live_bins
         fields: Any = *(np.asarray(x, np.float32) for x in arrays), np.zeros(0, np.int32)

@@ -5,22 +5,21 @@ from scipy import ndimage
 
 from audiobayes.jobs.enhance.front_end import Spectra
 from audiobayes.jobs.enhance.tuning import GAIN_PRIOR, GAIN_SECONDS
-from audiobayes.jobs.enhance.wiener import Candidates
 
 
 def hearing(
-    spectra: Spectra, noise: np.ndarray, found: Candidates, hop_seconds: float
+    spectra: Spectra, noise: np.ndarray, voices: np.ndarray, trust: np.ndarray, hop_seconds: float
 ) -> np.ndarray:
     """(microphones, frames): the voice's strength against each one's own noise; 1 at the best.
 
     The model's gains are held too tightly to show a covered microphone. So this regresses each
     microphone's whitened magnitudes on those of the voice that was found, over about a second.
-    Pauses take the chunk's average.
+    Pauses take the chunk's average. `voices` are its magnitudes at each microphone, or at any one,
+    and `trust` weighs the microphones.
     """
     live = spectra.live_frames
     whiten = spectra.live / (spectra.mean(noise)[:, :, None] + 1e-6)
-    trust = np.exp((found.merits - found.merits.max()) / 2).astype(np.float32)
-    voice = np.tensordot(trust, np.abs(found.voices) * whiten, 1)
+    voice = np.tensordot(trust, voices * whiten, 1)
 
     def centred(cells: np.ndarray) -> np.ndarray:
         return (cells - spectra.mean(cells)[:, :, None]) * live[:, None]

@@ -7,12 +7,12 @@ import numpy as np
 from audiobayes.inference.scope import Model
 from audiobayes.jobs.enhance import tuning, wiener
 from audiobayes.jobs.enhance.front_end import Spectra
-from audiobayes.jobs.enhance.voice import VoicePreset
+from audiobayes.jobs.enhance.masking import MaskingPreset
 from audiobayes.jobs.options import Options
 from audiobayes.models.robust_nmf import published, published_proper
 
 
-class Paper(VoicePreset):
+class Paper(MaskingPreset):
     model, makes_up, candidates = published, False, staticmethod(wiener.masked)
     hop_share, chunk_frames = tuning.PAPER_HOP_SHARE, tuning.PAPER_CHUNK_FRAMES
 

@@ -1,4 +1,4 @@
-"""The tuned numbers of `enhance`. Those of the model's priors stand in `models/robust_nmf.py`.
+"""The tuned numbers of `enhance`. Those of the models' priors stand in their files.
 
 Unless a note says otherwise, each was set by hand on the benchmark's cases and on other mixtures of
 the same recordings.
@@ -17,7 +17,30 @@ EMPTY_FRAME, EMPTY_BIN = 1e-4, 1e-3
 #: The long-term spectrum of speech rises to the first Hz, and above the second falls by this power.
 SPEECH_LOW_HZ, SPEECH_HIGH_HZ, SPEECH_FALL = 120, 500, 0.7
 
-# The default's data
+#: Channels that are further apart than this are aligned. Sound takes as long to cross 4 m.
+ALIGNED_SECONDS = 0.012
+#: Then the microphone is chosen on so many seconds, and the first keeps it unless it is this much
+#: less clear than another.
+JUDGED_SECONDS, FIRST_LEAD_DB = 16, 3
+
+# The default, set by search on the benchmark's cases and on random rooms
+#: Its window in hops. Longer frames hold more of a room's echoes.
+LONG_HOPS = 4
+#: It fits up to so many microphones, which must sound together for this share of the time.
+MOST_BEAMS, TOGETHER = 8, 0.5
+#: The network first hears a generalised mean of the microphones with this exponent, and that
+#: opinion keeps this say beside the one on the beam. Its log odds are cut off at the last.
+MEAN_POWER, FIRST_SAY, SUREST = 0.3, 0.25, 9.0
+#: Beside its SNR, a microphone is judged by these powers of its agreement and of its squared gain.
+CUE_WEIGHTS = 2.0, 0.5
+#: Robust NMF's log odds are of magnitudes, and this factor makes them those of power.
+MAGNITUDE_ODDS = 1.5
+#: Between these SNRs of the beam, in dB, robust NMF's say in the odds falls between these.
+SAY_SNR, SAY = (0, 15), (0.6, 0.1)
+#: Speech far under the noise goes unheard, so in an array this share of the noise counts as speech.
+UNHEARD = 0.03
+
+# The data of robust NMF
 #: Frames at this quantile of loudness hold so many counts in each bin, summed over independent
 #: microphones' worth. They count as at least this share of the mean.
 QUIET_QUANTILE, QUIET_COUNTS, QUIETEST = 0.2, 4.0, 0.05
@@ -26,7 +49,7 @@ MOST_COUNTS = 2
 #: The voice's prior mean, over the spectrum of speech.
 VOICE_MEAN = 0.4
 
-# The default's filter
+# The filter of the untrained preset
 #: The share of frames that count as pauses.
 PAUSES = 0.15
 #: Between these SNRs of the best microphone, in dB, trust moves from the model to the pauses.

@@ -68,7 +68,7 @@ def _removable(spectra: Spectra, power: np.ndarray, pauses: np.ndarray) -> np.nd
     return floors * np.interp(_best_snr(spectra, power, floors), tuning.CLEAN_SNR, tuning.REMOVABLE)
 
 
-def _spatial_modes(
+def spatial_modes(
     mix: np.ndarray, on: np.ndarray, off: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Q and e in each bin, with Q R_off Qᴴ = I and Q R_on Qᴴ = diag(e). Bins lead in `mix`."""
@@ -89,8 +89,8 @@ def _odds(share: np.ndarray) -> np.ndarray:
     return (share + 1e-9) / (1.001 - share)
 
 
-def _agreement(voices: np.ndarray) -> np.ndarray:
-    """How like the median of all candidates each one is. A burst at one microphone is no voice."""
+def agreement(voices: np.ndarray) -> np.ndarray:
+    """The odds that each is like the median of all. A burst at one microphone is no voice."""
     shapes = np.abs(voices) / np.sqrt(_energy(voices))[:, None, None]
     ordered, count = list(shapes), len(shapes)
     # Sorting whole planes by exchanges is several times faster than `np.median` along them.
@@ -98,7 +98,7 @@ def _agreement(voices: np.ndarray) -> np.ndarray:
         pair = ordered[low : low + 2]
         ordered[low : low + 2] = np.minimum(*pair), np.maximum(*pair)
     median = (ordered[count // 2] + ordered[(count - 1) // 2]) / 2
-    return np.tensordot(shapes, median) ** 2 / _energy(median[None])
+    return _odds(np.tensordot(shapes, median) ** 2 / _energy(median[None]))
 
 
 def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -> Candidates:
@@ -112,7 +112,7 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     presence = voice.sum(0) / ((voice + noise).sum(0) + 1e-20)
     live = spectra.live_frames.any(0)
     mix = np.ascontiguousarray(spectra.coefficients.transpose(1, 0, 2))
-    modes, ratios = _spatial_modes(mix, presence, live * (1 - presence) ** (2 - boldness))
+    modes, ratios = spatial_modes(mix, presence, live * (1 - presence) ** (2 - boldness))
     snr = np.maximum(ratios - 1, 1e-6) * (presence.sum(1) / live.sum())[:, None]
     gains, images = snr / (snr + tuning.NOISE_WEIGHT), np.linalg.inv(modes)
     filtered = (((images * gains[:, None]) @ modes).astype(np.complex64) @ mix).transpose(1, 0, 2)
@@ -124,5 +124,5 @@ def spatially_filtered(spectra: Spectra, voice: np.ndarray, noise: np.ndarray) -
     heard = np.abs(images) ** 2 * spectra.live_bins[:, None, None]
     energy = np.einsum("fmk,fk->m", heard, snr) + 1e-20
     passed = np.sqrt(_energy(voices) / _energy(filtered))
-    cues = energy / heard.sum((0, 2)) * _odds(passed) * _odds(_agreement(voices)) ** boldness
+    cues = energy / heard.sum((0, 2)) * _odds(passed) * agreement(voices) ** boldness
     return Candidates(voices, filtered, np.log(cues), _removable(spectra, power, pauses), boldness)

@@ -1,0 +1,153 @@
+"""What the default's prior expects of each cell: two opinions on the voice, joined.
+
+The speech network knows what speech is like, but hears one signal. Robust NMF knows nothing of
+speech, but finds what all microphones share, even while they move. The network first hears the
+microphones' mean power, and then a beam that is steered by both opinions.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import expit, logit
+
+from audiobayes.dsp.transforms import STFT, Transform, band_sums
+from audiobayes.jobs.enhance import tuning
+from audiobayes.jobs.enhance.wiener import agreement, spatial_modes
+from audiobayes.jobs.listening import WINDOW_FRAMES, listened
+from audiobayes.models import speech_network
+from audiobayes.models.bases import local_mean
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A transform's bins up to the top of the fitted band, as (..., bins, frames)."""
+
+    transform: Transform
+    rate: int
+
+    @property
+    def hertz(self) -> np.ndarray:
+        hertz = self.transform.frequencies(self.rate)
+        return hertz[hertz <= tuning.HIGHEST_HZ]
+
+    def cells(self, sound: np.ndarray) -> np.ndarray:
+        return self.transform.forward(sound)[..., : len(self.hertz)].swapaxes(-1, -2)
+
+    def sound(self, cells: np.ndarray, samples: int) -> np.ndarray:
+        """The inverse transform pads the missing bins with zeros."""
+        bins = len(self.transform.window) // 2 + 1
+        return self.transform.inverse(np.pad(cells.T, ((0, 0), (0, bins - len(cells)))), samples)
+
+    def taken(self, cells: np.ndarray, other: "Grid", samples: int) -> np.ndarray:
+        """The other grid's real cells on this one: a mean over each frame, and interpolated."""
+        if (ratio := round(len(self.transform.window) / len(other.transform.window))) > 1:
+            weights = np.hanning(2 * ratio + 1)[1:-1]
+            cells = ndimage.convolve1d(cells, weights / weights.sum())
+        times = np.arange(self.transform.frames(samples)) * self.transform.hop / other.transform.hop
+        for axis, places in (1, times), (0, self.hertz / other.hertz[1]):
+            low = np.minimum(places.astype(int), cells.shape[axis] - 2)
+            part = np.expand_dims(np.minimum(places - low, 1), 1 - axis).astype(np.float32)
+            cells = cells.take(low, axis) * (1 - part) + cells.take(low + 1, axis) * part
+        return cells
+
+
+def speech_grid(rate: int) -> Grid:
+    return Grid(STFT.lasting(speech_network.HOP_SECONDS, rate), rate)
+
+
+def network_odds(power: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """The log odds of speech in (bins, frames) of `speech_grid`, padded to one of the `sizes`."""
+    ends = np.minimum(np.cumsum(speech_network.WIDTHS), len(power))
+    widths = np.diff(np.r_[np.unique(ends)[:-1], len(power)], prepend=0)
+    bands = band_sums(power.T, widths) / widths.astype(np.float32)
+    live = bands.mean(1) > tuning.EMPTY_FRAME**2 * bands.mean()
+    whole = len(live) + -len(live) % WINDOW_FRAMES
+    frames = min((size for size in sizes if size >= len(live)), default=whole)
+    odds = np.full(bands.shape, -tuning.SUREST, np.float32)
+    odds[live] = listened(bands[live] / bands.mean() + 1e-10, frames)[0][:, : len(widths)]
+    return np.repeat(np.clip(odds, -tuning.SUREST, tuning.SUREST), widths, axis=1).T
+
+
+def snr_db(odds: np.ndarray, power: np.ndarray) -> float:
+    """If those odds hold."""
+    voice = np.vdot(expit(odds), power) + 1e-30
+    return float(10 * np.log10(voice / (np.vdot(expit(-odds), power) + 1e-30)))
+
+
+def _mean_power(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of (microphones, bins, frames), whitened. A low power keeps out a burst at one of them."""
+    power = np.abs(cells) ** 2
+    spectra, weights = power.mean(2, keepdims=True) + 1e-20, np.float32(weights / weights.sum())
+    mean = np.tensordot(weights, (power / spectra) ** tuning.MEAN_POWER, 1)
+    return mean ** (1 / tuning.MEAN_POWER) * np.exp(np.tensordot(weights, np.log(spectra), 1))
+
+
+def _beam(
+    x: np.ndarray, live: np.ndarray, share: np.ndarray, cues: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A multichannel Wiener filter that leaves the voice's level, for the best microphone.
+
+    Also each one's merit: the log of its SNR, added to the other `cues`.
+    """
+    modes, ratios = spatial_modes(x, live * share, live * (1 - share) ** 2)
+    snr = np.maximum(ratios - 1, 1e-6) * (share.mean(1, keepdims=True) + 1e-9)
+    images, gains = np.linalg.inv(modes), snr / (snr + tuning.NOISE_WEIGHT)
+    heard = np.abs(images) ** 2
+    merits = cues + np.log(np.einsum("fmk,fk->m", heard, snr) / heard.sum((0, 2)))
+    filters = (images[:, merits.argmax()] * gains / gains[:, -1:])[:, None] @ modes
+    return (filters.astype(np.complex64) @ x)[:, 0], merits
+
+
+@dataclass(frozen=True)
+class Listening:
+    fine: Grid
+    long: Grid
+    #: The numbers of frames that the network is compiled for.
+    sizes: tuple[int, ...]
+
+    def alone(self, sound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of one signal on the fine grid, and the network's log odds for them."""
+        cells = self.fine.cells(sound)
+        return cells, network_odds(np.abs(cells) ** 2, self.sizes)
+
+    def together(
+        self,
+        audio: np.ndarray,
+        x: np.ndarray,
+        live: np.ndarray,
+        weights: np.ndarray,
+        shared: tuple[np.ndarray, Grid],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same for a beam, with the odds of both opinions; and each microphone's log merit.
+
+        Args:
+            audio: (microphones, samples).
+            x, live: its (bins, microphones, frames) on the long grid, and the frames to use.
+            weights: how far to trust each microphone.
+            shared: robust NMF's share of the voice in each magnitude, and the grid of that.
+        """
+        samples, (share, grid) = audio.shape[1], shared
+        first = network_odds(_mean_power(self.fine.cells(audio), weights), self.sizes)
+        steering = np.sqrt(
+            self.long.taken(share, grid, samples)
+            * self.long.taken(expit(first), self.fine, samples)
+        )
+        likeness = agreement(steering[::2, ::2] * x[::2, :, ::2].swapaxes(0, 1))
+        beam, merits = _beam(x, live, steering, tuning.CUE_WEIGHTS @ np.log([likeness, weights]))
+        cells, odds = self.alone(self.long.sound(beam, samples))
+        smooth = share + tuning.MASK_SMOOTHING * (local_mean(share) - share)
+        other = logit(np.clip(self.fine.taken(smooth, grid, samples), 1e-3, 0.99))
+        say = np.interp(snr_db(odds, np.abs(cells) ** 2), tuning.SAY_SNR, tuning.SAY)
+        odds += tuning.FIRST_SAY * (first - odds)
+        return cells, odds + np.float32(say) * (tuning.MAGNITUDE_ODDS * other - odds), merits
+
+    def variances(self, cells: np.ndarray, odds: np.ndarray, samples: int) -> np.ndarray:
+        """(2, bins, frames) of the voice and the noise on the long grid.
+
+        Going through sound keeps the harmonics that the long frames resolve.
+        """
+        parts = np.sqrt(expit([odds, -odds])) * cells
+        if self.long is not self.fine:
+            parts = self.long.cells(np.array([self.fine.sound(x, samples) for x in parts]))
+        return np.abs(parts) ** 2
