@@ -3,10 +3,10 @@
 import math
 import sys
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import asdict, is_dataclass, replace
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.fitting import CustomModel, Posterior, fit
 from audiobayes.inference.fitting.progress import Progress, watched
 from audiobayes.inference.scope import Arrays
-from audiobayes.io.recording import Recording
+from audiobayes.io.recording import Recording, advanced
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis, Job, Preset, Rendered
 from audiobayes.jobs.options import Options
@@ -39,6 +39,23 @@ def with_draws(stems: Stems, deviations: Stems) -> Stems:
     for name, each in deviations.items():
         each += means[name[:-3]]
     return stems | deviations
+
+
+def _on_own_clocks(
+    pieces: Iterator[Stems], lags: np.ndarray, recording: Recording
+) -> Generator[Stems, None, None]:
+    """Undo the channels' alignment. What a channel has beyond the common clock goes to one stem."""
+    first, span = next(pieces), [0, 0]
+    inputs = recording.read((span[0], span[1]) for _ in repeat(None))
+    rows = (np.concatenate([*piece.values()]) for piece in chain([first], pieces))
+    for block in advanced(rows, np.tile(-lags, len(first)), recording.samples):
+        stems = dict(zip(first, np.split(block, len(first)), strict=True))
+        own, span[:] = (
+            [name for name in stems if "/" not in name],
+            (span[1], span[1] + len(block.T)),
+        )
+        stems[own[-1]] += next(inputs) - sum(stems[name] for name in own)
+        yield stems
 
 
 def _show(bar: tqdm, first: int, samples: int, sampler: Progress) -> None:
@@ -80,6 +97,12 @@ class Run:
 
     def stems(self, quiet: bool) -> Generator[Stems, None, None]:
         """Consecutive pieces of the audio outputs and their draws, with a bar on a terminal."""
+        pieces, lags = self._pieces(quiet), self.preset.lags
+        if lags is not None and self.preset.keeps_clocks:
+            pieces = _on_own_clocks(pieces, lags, self.recording)
+        return pieces
+
+    def _pieces(self, quiet: bool) -> Generator[Stems, None, None]:
         preset, recording, tails, loose = self.preset, self.source, Stems(), Stems()
         carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
         span = [0, 0]  # of the latest piece
@@ -129,7 +152,7 @@ class Run:
         self, chunk: Chunk, analysis: Analysis, posterior: Posterior, heard: Posterior
     ) -> None:
         self.fits.append(heard.info)
-        self.sites |= posterior.state
+        self.sites |= {**(analysis.sites or {}), **posterior.state}
         if posterior.keep and self.options.keep:
             n = analysis.frames_per_hop
             self.kept.append(Kept.of(posterior, chunk.finer(n), self.preset.chunking.hop // n))

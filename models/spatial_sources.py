@@ -1,11 +1,12 @@
-"""The default of `separate`: Gaussian sources, each with a deconvolutive NMF and a place.
+"""The default of `separate`: Gaussian sources, each with a spectrum and a place.
 
 With no more sources than microphones, one matrix Q in each bin makes all their covariances
-diagonal (Sekiguchi et al., FastMNMF2). With more, each has a covariance of full rank. Complex
-sites are pairs of reals along a last axis. The model is ours, after Dias, Martins and Biscainho,
-"Multichannel source separation using time-deconvolutive CNMF", and so are the numbers.
+diagonal (Sekiguchi et al., FastMNMF2), and each spectrum is a deconvolutive NMF. With more, each
+has a covariance of full rank and a Gamma field, since they can then be parted only cell by cell.
+Complex sites are pairs of reals along a last axis. The model is ours, after Dias, Martins and
+Biscainho, "Multichannel source separation using time-deconvolutive CNMF", and so are the numbers.
 
-    spectra = Σ_lags b · h delayed by the lag,  b, h ~ Gamma               (1)
+    spectra = Σ_lags b · h delayed by the lag, or v ~ GammaField           (1)
     x ~ CN(0, Σ_sources spectra R + a floor)                               (2)
     R = Q⁻¹ diag(g) Q⁻ᴴ                                                    (3)
     or R = root rootᴴ, with an inverse Wishart density                     (4)
@@ -21,10 +22,14 @@ from jax import Array
 from audiobayes.models.axes import plates
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import as_complex, decorrelated, demixed, gram
+from audiobayes.models.gamma_field import GammaField
 from audiobayes.models.prior_draws import Flat
 
-BASES, LAGS = 24, 4
+BASES, LAGS = 48, 2
+#: The least variance of a whitened cell.
 FLOOR = 1e-4
+#: How tightly a field's cell holds its neighbours, and how weakly it is pulled to the floor.
+COUPLING, PULL = 2.5, 0.01
 
 
 class ArraySpectra(NamedTuple):
@@ -76,14 +81,27 @@ def _full_rank(data: ArraySpectra, spectra: Array) -> tuple[Array, Array]:
     return decorrelated(covariance, spectra, data.x, FLOOR)
 
 
-def spatial_sources(data: ArraySpectra) -> None:
-    (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
-    with plates(source=sources, frequency=bins, basis_and_lag=BASES * LAGS):
+def _nmf(data: ArraySpectra, bases: int, lags: int) -> Array:
+    (sources, bins), frames = data.expected.shape[:2], len(data.live)
+    with plates(source=sources, frequency=bins, basis_and_lag=bases * lags):
         b = numpyro.sample("b", dist.Gamma(0.05, 1e-3))
-    with plates(source=sources, basis=BASES, time=frames):
+    with plates(source=sources, basis=bases, time=frames):
         h = numpyro.sample("h", dist.Gamma(0.05, 1e-3))
+    return b @ delayed(h, lags)
+
+
+def _fields(data: ArraySpectra) -> Array:
+    (sources, bins), frames = data.expected.shape[:2], len(data.live)
+    prior = GammaField((bins, frames), jnp.full((2, 2), COUPLING), (0, 1), PULL, PULL * FLOOR)
+    with plates(source__=sources):
+        return numpyro.sample("v", prior, infer={"event_dims": ["frequency", "time"]})
+
+
+def spatial_sources(data: ArraySpectra, bases: int = BASES, lags: int = LAGS) -> None:
+    (sources, bins, microphones), frames = data.expected.shape[:3], len(data.live)
+    spectra = _nmf(data, bases, lags) if sources <= microphones else _fields(data)  # eq. 1
     with plates(source=sources, frequency=bins, time=frames):
-        spectra = numpyro.deterministic("spectra", b @ delayed(h, LAGS))  # eq. 1
+        spectra = numpyro.deterministic("spectra", spectra)
         # What each stem holds of its source: the stem is output · R · Cov(x)⁻¹ x.
         numpyro.deterministic("output", spectra)
     # Either way the channels become independent outputs, of shape (bins, microphones, frames).

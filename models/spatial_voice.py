@@ -3,11 +3,11 @@
 One matrix Q in each bin turns the microphones into beams, in which the voice and the noise are
 both uncorrelated. The last beam holds the most voice. The numbers are this file's own.
 
-    y = Q x,  y ~ CN(0, g v + c r + steady)                                (1)
+    y = Q x,  y ~ CN(0, a v + c r + steady)                                (1)
     v, r ~ InverseGamma(TRUST, TRUST × what the prior expects)             (2)
-    output = G + FLOOR (1 - G),  G = g v/(g v + weight (c r + steady))     (3)
+    output = G + FLOOR (1 - G),  G = a v/(a v + weight (c r + steady))     (3)
 
-v is the voice's variance, and r that of the noise that changes. g, c and `steady` say how much of
+v is the voice's variance, and r that of the noise that changes. a, c and `steady` say how much of
 each a beam hears. The prior has read the recording, so it is an empirical one: the speech network
 and robust NMF set it. The voice at the microphones is Q⁻¹ (output y).
 """
@@ -52,14 +52,14 @@ def spatial_voice(data: VoiceSpectra) -> None:
         v = numpyro.sample("v", dist.InverseGamma(TRUST, TRUST * data.speech))  # eq. 2
         r = numpyro.sample("r", dist.InverseGamma(TRUST, TRUST * data.noise))
     with plates(frequency=bins, beam_=beams):
-        g, c, steady = (numpyro.sample(n, dist.Gamma(0.05, 1e-3)) for n in ("g", "c", "steady"))
+        a, c, steady = (numpyro.sample(n, dist.Gamma(0.05, 1e-3)) for n in ("a", "c", "steady"))
     with plates(frequency_=bins, row=beams, column=beams, part=2):
         q = numpyro.sample("Q", dist.Normal(0.0, 40.0))
     numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])
     y = demixed(q, data.x)
     power = y[:, 0] ** 2 + y[:, 1] ** 2 + 1e-30  # zero lies outside the support
     with plates(frequency__=bins, beam=beams, time=frames):
-        voice = numpyro.deterministic("voice", g[..., None] * v[:, None])
+        voice = numpyro.deterministic("voice", a[..., None] * v[:, None])
         noise = c[..., None] * r[:, None] + steady[..., None] + QUIETEST
         law = dist.Exponential(1 / numpyro.deterministic("variance", voice + noise))  # eq. 1
         numpyro.sample("power", law.mask(data.live > 0), obs=power)

@@ -117,6 +117,11 @@ class ArraySTFT(HannSTFT):
 
     padding = "constant"
 
+    def __init__(self, hop: int, length: int, margin: int = 0) -> None:
+        """A `margin` of zeros on each side of the window gives the bins of a longer one."""
+        super().__init__(hop, length)
+        self.window = np.pad(self.window, margin)
+
 
 class MDCT(Transform):
     """hop real bins; orthogonal."""

@@ -76,6 +76,15 @@ class Recording:
         """With each channel so many samples earlier, and silent where it then has no sound."""
         return replace(self, blocks=lambda: advanced(self.stream(), lags, self.samples))
 
+    def within(self, start: int, stop: float) -> "Recording":
+        """Silent outside these samples."""
+
+        def blocks() -> Iterator[np.ndarray]:
+            for span, block in zip(self.spans(BLOCK), self.stream(), strict=True):
+                yield block * ((start <= np.arange(*span)) & (np.arange(*span) < stop))
+
+        return replace(self, blocks=blocks)
+
     def spans(self, length: int) -> list[tuple[int, int]]:
         """Consecutive ones that cover it."""
         return [(at, min(at + length, self.samples)) for at in range(0, self.samples, length)]

@@ -85,6 +85,7 @@ COMMANDS = {
             "--mics": Flag("x,y,z in metres, a row for each channel", "FILE.csv", Path),
             "--sources": Flag("how many there are (default: count them)", "N", int),
             "--reference": Flag("where the sources are heard (default: microphone 1)", "N|all"),
+            "--residual": Flag("write what belongs to no source as residual.wav"),
             "--as-channels": _AS_CHANNELS,
         },
         "map|gibbs",

@@ -32,6 +32,8 @@ class Analysis(NamedTuple):
     effort: float = 1.0
     #: The sites that only the job's other models have, so that `keep` passes over them.
     others: tuple[str, ...] = ()
+    #: The sites of a fit that set its prior, which a result lists beside its own.
+    sites: Mapping[str, Any] | None = None
 
 
 class Rendered(NamedTuple):
@@ -59,6 +61,8 @@ class Preset(ABC):
     one_chain = False
     #: How many samples each channel is behind, if the chunks are to be aligned first.
     lags: np.ndarray | None = None
+    #: Whether its stems have the input's channels, each of which must then get its own clock back.
+    keeps_clocks = False
 
     def __init__(self, recording: Recording, options: Any) -> None:
         self.rate, self.options = recording.rate, options

@@ -4,12 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from audiobayes.dsp.transforms import band_sums
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.models import speech_network as network
 from audiobayes.models.speech_network import BANDS
 
 #: The network reads so many frames at a time. Half of it must divide the chunks' sizes.
 WINDOW_FRAMES = 128
+#: A frame under this share of the mean power is not shown to it, and its log odds are cut off here.
+_EMPTY, _SUREST = 1e-8, 9.0
 
 
 @program()
@@ -38,3 +41,19 @@ def listened(power: np.ndarray, frames: int) -> list[np.ndarray]:
     seen = np.pad(seen, ((0, 0), (0, frames - len(power)), (0, 0)), "symmetric")
     said = np.asarray(cached_export("speech network", _heard, network.bundled(), seen))
     return np.split(said[: len(power)], [BANDS, 2 * BANDS], axis=1)
+
+
+def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
+    """The log odds of speech in (bins, frames) of the network's own transform, up to 8 kHz.
+
+    The frames are padded to one of the `sizes` if they fit, so that few programs are compiled.
+    """
+    ends = np.minimum(np.cumsum(network.WIDTHS), len(power))
+    widths = np.diff(np.r_[np.unique(ends)[:-1], len(power)], prepend=0)
+    bands = band_sums(power.T, widths) / widths.astype(np.float32)
+    live = bands.mean(1) > _EMPTY * bands.mean()
+    whole = len(live) + -len(live) % WINDOW_FRAMES
+    frames = min((size for size in sizes if size >= len(live)), default=whole)
+    odds = np.full(bands.shape, -_SUREST, np.float32)
+    odds[live] = listened(bands[live] / bands.mean() + 1e-10, frames)[0][:, : len(widths)]
+    return np.repeat(np.clip(odds, -_SUREST, _SUREST), widths, axis=1).T

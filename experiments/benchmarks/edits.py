@@ -91,7 +91,7 @@ def _hpss() -> Trial:
 
 def _enhance() -> Trial:
     scene, model = cases.array_scene([-3, -6, -2, -5], seconds=10), robust_nmf.shaped
-    noise = audiobayes.enhance(scene.mix - scene.truth, scene.rate)
+    noise = audiobayes.enhance(scene.mix - scene.truth, scene.rate, preset="untrained")
 
     def spread(law: Any) -> dist.Distribution:
         return dist.NegativeBinomial2(law.mean, 10.0, validate_args=False)
@@ -100,7 +100,7 @@ def _enhance() -> Trial:
         "likelihood": with_law(model, "counts", spread),
         "condition": _learned(model, noise, "w"),
     }
-    run = partial(audiobayes.enhance, scene.mix, scene.rate, reference=1)
+    run = partial(audiobayes.enhance, scene.mix, scene.rate, reference=1, preset="untrained")
     return Trial(run, lambda result: samples.snr_db(scene.truth[0], result.voice), edits)
 
 

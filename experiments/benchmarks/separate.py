@@ -9,6 +9,7 @@ import numpy as np
 
 from audiobayes import separate
 from audiobayes.experiments.measuring import print_table
+from audiobayes.experiments.scenes import strangers
 from audiobayes.experiments.scenes.arrays import Scene, direction_error, made_scenes, read_scenes
 from audiobayes.experiments.scoring import sdr
 
@@ -17,6 +18,7 @@ RUNS: dict[str, dict[str, Any]] = {
     "seed 1": {"seed": 1},
     "seed 2": {"seed": 2},
     "no mics": {"mics": None},
+    "residual": {"residual": True},
     "paper": {"preset": "paper"},
 }
 
@@ -30,7 +32,11 @@ def _rows(scenes: list[Scene], runs: list[str]) -> Iterator[list[str]]:
     for name in runs:
         pairs = [(scene, ours(scene, **RUNS[name])) for scene in scenes]
         scores = [sdr(scene.sources, result.sources) for scene, result in pairs]
-        errors = [direction_error(s, r.directions) for s, r in pairs if r.directions is not None]
+        errors = [
+            direction_error(s, r.directions)
+            for s, r in pairs
+            if r.directions is not None and s.directions is not None
+        ]
         right = sum(r.summary["findings"]["counted"] == len(s.sources) for s, r in pairs)
         degrees = f"{np.mean(errors):.1f}" if errors else ""
         yield [
@@ -46,8 +52,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help=read_scenes.__doc__)
     parser.add_argument("--runs", nargs="*", choices=RUNS, default=list(RUNS))
+    strangers.add_flags(parser)
     options = parser.parse_args()
-    scenes = read_scenes(options.data) if options.data else made_scenes()
+    if options.rooms:
+        scenes = strangers.from_flags(options, strangers.several_sources)
+    else:
+        scenes = read_scenes(options.data) if options.data else made_scenes()
     header = ["", *(scene.name for scene in scenes), "mean", "degrees", "counts right"]
     print_table("SDR, dB", header, _rows(scenes, options.runs))
 

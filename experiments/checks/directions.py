@@ -54,7 +54,8 @@ def main() -> None:
     parser.add_argument("--voices", type=Path, help="speech at 16 kHz, for the random rooms")
     options = parser.parse_args()
     if options.data:
-        scenes: Iterable[Scene] = (scene for each in options.data for scene in read_scenes(each))
+        read = (scene for each in options.data for scene in read_scenes(each))
+        scenes: Iterable[Scene] = (scene for scene in read if scene.directions is not None)
     else:
         voices = soundfile.read(options.voices)[0] if options.voices else samples.load("speech")
         scenes = (random_room(seed, voices) for seed in range(*options.rooms))

@@ -26,6 +26,7 @@ from audiobayes.models.complex_parts import adjoint, as_complex, as_pairs, packe
 from audiobayes.models.harmonic_peaks import HARMONICS, Peaks
 from audiobayes.models.ringing_drums import Bands, ringing_drums
 from audiobayes.models.spatial_sources import ArraySpectra
+from audiobayes.models.spatial_voice import VoiceSpectra
 
 _MOST_TOKENS = 96
 
@@ -201,6 +202,12 @@ def array_spectra(sources: int) -> tuple[ArraySpectra]:
         as_pairs(root @ adjoint(root) / 4 + np.eye(2) / 5),
     )
     return (ArraySpectra(*(jnp.asarray(each, float) for each in arrays)),)
+
+
+def voice_spectra() -> tuple[VoiceSpectra]:
+    """Noise at two microphones."""
+    (x, live, *_), cells = array_spectra(1)[0], np.random.default_rng(0).uniform(0.5, 2, (2, 3, 12))
+    return (VoiceSpectra(x, live, *jnp.asarray(cells, float)),)
 
 
 def peaks() -> tuple[Peaks]:

@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -28,20 +29,21 @@ class Scene:
     #: (microphones, samples), and (sources, samples) at the first microphone.
     mix: np.ndarray
     sources: np.ndarray
-    mics: np.ndarray
-    #: (sources, 2): azimuth and elevation in degrees.
-    directions: np.ndarray
+    #: The positions; and (sources, 2), the azimuths and elevations in degrees. None if unknown.
+    mics: Any
+    directions: Any
 
 
 def read_scenes(folder: Path) -> list[Scene]:
-    """Folders with mix.flac, sourceN.flac, mics.csv, and a case.json with `directions`."""
+    """Folders with mix.flac, sourceN.flac, case.json with any `directions`, and any mics.csv."""
     scenes = []
-    for case in case_folders(folder, "mics.csv"):
+    for case in case_folders(folder, "source1.flac"):
         mix, rate = soundfile.read(case / "mix.flac")
         files = sorted(case.glob("source*.flac"))
         sources = np.array([soundfile.read(file, always_2d=True)[0][:, 0] for file in files])
-        directions = np.array(json.loads((case / "case.json").read_text())["directions"])
-        mics = checked_positions(case / "mics.csv")
+        known = json.loads((case / "case.json").read_text()).get("directions")
+        directions = None if known is None else np.array(known)
+        mics = checked_positions(case / "mics.csv") if (case / "mics.csv").exists() else None
         scenes.append(Scene(case.name, rate, mix.T, sources, mics, directions))
     return scenes
 

@@ -1,7 +1,9 @@
 """Random rooms, arrays and sources, on which no setting of the array jobs should be tuned."""
 
-from collections.abc import Sequence
+import argparse
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -11,7 +13,7 @@ from audiobayes.dsp.geometry import SPEED_OF_SOUND, diffuse_field, to_units
 from audiobayes.experiments.scenes.arrays import Scene
 from audiobayes.experiments.scenes.cases import Case
 from audiobayes.experiments.scenes.rooms import heard
-from audiobayes.samples import RATE, at_snr
+from audiobayes.samples import RATE, at_snr, load
 
 SECONDS = 8
 Clips = Sequence[np.ndarray]
@@ -99,3 +101,21 @@ def one_voice(seed: int, voices: Clips, music: Clips, noises: Clips) -> Case:
     noise += at_snr(rng.normal(size=noise.shape), noise, 35)
     mix = voice + at_snr(noise, voice, rng.uniform(-8, 10))
     return Case(f"{seed}: {kind} at {len(mics)}", RATE, mix, voice)
+
+
+_BUNDLED = {"voices": ["speech"], "music": ["guitar", "drums"], "noises": ["vinyl"]}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rooms", type=int, nargs=2, help="random scenes, from a range of seeds")
+    for kind in _BUNDLED:
+        parser.add_argument(f"--{kind}", type=Path, nargs="+", help="files for those scenes")
+
+
+def from_flags(options: argparse.Namespace, make: Callable[..., Any]) -> list[Any]:
+    """What `make` gives for each seed of `--rooms`. A kind with no files takes bundled samples."""
+    clips = [
+        read_clips(files) if (files := getattr(options, kind)) else [*map(load, names)]
+        for kind, names in _BUNDLED.items()
+    ]
+    return [make(seed, *clips) for seed in range(*options.rooms)]

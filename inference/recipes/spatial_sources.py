@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
 from audiobayes.inference.compiling.programs import program
@@ -19,7 +20,14 @@ from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes.spatial_sources_start import start
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Hamiltonian, Laws, Sampler
-from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step, point_objective
+from audiobayes.inference.variational import (
+    Point,
+    PositivePoint,
+    Scheme,
+    Step,
+    centre,
+    point_objective,
+)
 from audiobayes.models.complex_parts import (
     adjoint,
     as_complex,
@@ -29,6 +37,7 @@ from audiobayes.models.complex_parts import (
     gram,
     product,
 )
+from audiobayes.models.gamma_field import link_pulls, link_shapes
 from audiobayes.models.spatial_sources import spatial_sources
 
 _SPATIAL = ("Q", "root")
@@ -75,6 +84,35 @@ def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
         pulls = (scope.pull_back(site, "spectra", each) for each in _spectra_pulls(scope))
         up, down = (jnp.maximum(each, 0) for each in pulls)
     return up, down
+
+
+def _field_law(scope: Scope) -> dist.InverseGamma:
+    """EM, with the links and each source's image missing. Its mode along log v is the step.
+
+    An image at M microphones is M observations, and E[sᴴ R⁻¹ s] = M v + v² (up - down).
+    """
+    (up, down), prior, v = _spectra_pulls(scope), scope.prior("v"), scope["v"]
+    count = scope.data.x.shape[2] * scope.data.live
+    shape = link_shapes(prior.axes, prior.couplings, v.shape[-2:], prior.anchor_shape + count)
+    energy = jnp.maximum(count + v * (up - down), 0) + link_pulls(prior.axes, prior.couplings, v)
+    return dist.InverseGamma(shape, prior.anchor_rate + v * energy, validate_args=False)
+
+
+def _field_factor(scope: Scope, shared: Values) -> PositivePoint:
+    return PositivePoint(centre(_field_law(scope)))
+
+
+def _field_slope(scope: Scope) -> Array:
+    law = _field_law(scope)
+    return (law.rate / scope["v"] - law.concentration - 1) / scope["v"]
+
+
+def _mass(site: str, scope: Scope) -> Array:
+    return (
+        _field_law(scope).concentration / 2
+        if site == "v"
+        else multiplicative.mass(_pulls, site, scope)
+    )
 
 
 def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
@@ -167,21 +205,22 @@ def _points(values: Values, data: Any) -> Laws:
     }
 
 
-#: A model has either "root", or "g" and "Q".
+#: A model has either "root", or "g" and "Q"; and either "v", or "b" and "h".
 _STEPS = (
     Step("root", _covariance_factor, _covariance_slope),
+    Step("v", _field_factor, _field_slope),
     *(multiplicative.step(site, _pulls) for site in "bhg"),
     demixing.step(),
 )
-_MOVE = Hamiltonian(("b", "h", "g"), partial(multiplicative.mass, _pulls))
+_MOVE = Hamiltonian(("v", "b", "h", "g"), _mass)
 RECIPES = (
     Recipe(
         Scheme(spatial_sources, _STEPS, point_objective, _first_share),
         Sampler((), (), _traced, lambda at: {"images": _images(at)}, _SPATIAL, _MOVE),
-        {"map": (1, 20), "gibbs": (2, 60)},
+        {"map": (1, 15), "gibbs": (2, 60)},
         start,
         _points,
-        start_iterations=20,
+        start_iterations=15,
         warmup_share=0.4,
         apart=partial(shifted, 0.7),
         closed_form="map",

@@ -20,7 +20,7 @@ from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
 
 #: Each variance over the cells, and what weighs it in the beams.
-_WEIGHTS = {"v": "g", "r": "c"}
+_WEIGHTS = {"v": "a", "r": "c"}
 _CELLS = {weight: site for site, weight in _WEIGHTS.items()}
 
 
@@ -37,10 +37,10 @@ def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
 
 
 def _cell_factor(site: str, scope: Scope, shared: Values) -> dist.InverseGamma:
-    """InverseGamma(a + v down, b + v² up).
+    """InverseGamma(the prior's shape + v down, its rate + v² up).
 
     A source's term in a beam has the share G of its variance, and counts as G observations of
-    the energy G² |y|²/g. At a fixed point this is the mode of log v.
+    the energy G² |y|²/a. At a fixed point this is the mode of log v.
     """
     (up, down), prior, now = _pulls(site, scope), scope.prior(site), scope[site]
     return dist.InverseGamma(prior.concentration + now * down, prior.rate + now**2 * up)
@@ -99,7 +99,7 @@ def _start(rng: np.random.Generator, data: VoiceSpectra) -> Arrays:
     weights = np.stack([share, (1 - share) ** 2], axis=-1) * live[:, None] + 1e-20
     on, off = np.moveaxis(power @ (weights / weights.sum(1, keepdims=True)), -1, 0) + 1e-9
     rise = np.maximum(on - off, 1e-4 * off)
-    start = {"v": speech, "r": noise, "g": rise / rise[:, -1:], "steady": off / 2}
+    start = {"v": speech, "r": noise, "a": rise / rise[:, -1:], "steady": off / 2}
     start["c"] = off / 2 / (noise @ live / live.sum())[:, None]
     start["Q"] = np.broadcast_to(
         np.eye(x.shape[2])[..., None] * [1, 0], (*off.shape, x.shape[2], 2)
@@ -116,7 +116,7 @@ def _start_factors(values: Values, data: VoiceSpectra) -> Laws:
     return {site: factor(site, jnp.asarray(value)) for site, value in values.items()}
 
 
-_POINTS = "g", "c", "steady"
+_POINTS = "a", "c", "steady"
 _STEPS = (
     *(multiplicative.step(site, _pulls) for site in _POINTS),
     *(Step(site, partial(_cell_factor, site), partial(_cell_slope, site)) for site in _WEIGHTS),

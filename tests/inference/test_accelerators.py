@@ -22,6 +22,7 @@ from audiobayes.models.robust_nmf import shaped
 from audiobayes.models.sources import Spectrogram
 from audiobayes.models.spatial_nmf import proper
 from audiobayes.models.spatial_sources import spatial_sources
+from audiobayes.models.spatial_voice import spatial_voice
 from audiobayes.models.speech import Anchors, speech_in_noise
 
 BANDS = replace(Spectrogram.of(np.ones((4, 3))), widths=(1, 2, 3))
@@ -38,7 +39,8 @@ KERNELS = {
     ),
     "hpss": (ringing_drums, lambda: small.drums().args),
     "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
-    "enhance": (shaped, lambda: small.robust().args),
+    "enhance": (spatial_voice, small.voice_spectra),
+    "enhance, untrained": (shaped, lambda: small.robust().args),
     "separate": (spatial_sources, lambda: small.array_spectra(2)),
     "separate, full rank": (spatial_sources, lambda: small.array_spectra(3)),
     "separate, paper": (proper, lambda: small.spatial().args),

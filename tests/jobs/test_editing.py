@@ -28,6 +28,7 @@ from audiobayes.models import (
     ringing_drums,
     spatial_nmf,
     spatial_sources,
+    spatial_voice,
 )
 from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.models.group_sparse_nmf import laplace
@@ -59,7 +60,8 @@ def printed(tmp_path, monkeypatch, capsys):
     [
         ("hpss", ringing_drums.ringing_drums, lambda: small_models.drums().args),
         ("hpss --preset paper --prior laplace", laplace, lambda: small_models.group_sparse().args),
-        ("enhance", shaped, lambda: small_models.robust().args),
+        ("enhance", spatial_voice.spatial_voice, small_models.voice_spectra),
+        ("enhance --preset untrained", shaped, lambda: small_models.robust().args),
         ("separate", spatial_sources.spatial_sources, lambda: small_models.array_spectra(3)),
         ("separate --preset paper", spatial_nmf.published, lambda: small_models.spatial().args),
         ("pitch --preset paper", harmonic_sbl.clustered, lambda: small_models.harmonic().args),

@@ -14,6 +14,7 @@ import audiobayes
 from audiobayes import AudioBayesError, denoise, enhance, model_files, samples
 from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
 from audiobayes.models import gamma_mrf, harmonic_peaks, ringing_drums, robust_nmf
+from audiobayes.models.spatial_voice import spatial_voice
 from audiobayes.samples import RATE, snr_db
 
 RELEASED = (Path(__file__).parents[1] / "released/models/denoise.txt").read_text()
@@ -58,6 +59,7 @@ def with_output(model, change):
         ("denoise", gamma_mrf.anchored_varying, "clean"),
         ("hpss", ringing_drums.ringing_drums, "percussive"),
         ("enhance", robust_nmf.shaped, "voice"),
+        ("enhance", spatial_voice, "voice"),
         ("pitch", harmonic_peaks.harmonic_peaks, "notes"),
     ],
 )
@@ -78,7 +80,7 @@ def with_factor(factor):
 @pytest.mark.slow
 def test_a_faint_factor_changes_the_fit_faintly():
     faint = with_factor(lambda data, s: -0.03 * s.mean())
-    stock, result = (enhance(MIX, RATE, model=model) for model in (None, faint))
+    stock, result = (enhance(MIX, RATE, preset="untrained", model=model) for model in (None, faint))
     assert snr_db(stock.voice, result.voice) > 40
     before, after = (each.summary["diagnostics"]["objective"][0][-1] for each in (stock, result))
     assert after == pytest.approx(before, rel=1e-4)
@@ -93,7 +95,9 @@ def test_a_factor_that_acts_only_in_a_later_chunk_acts():
     audio, burst = np.tile(MIX, 6), slice(20 * RATE, 20 * RATE + 1000)
     audio[:, burst] += 100 * MIX.std() * np.random.default_rng(0).normal(size=1000)
     models = None, with_factor(on_loud_frames)
-    stock, result = (enhance(audio, RATE, model=each, postprocess=False) for each in models)
+    stock, result = (
+        enhance(audio, RATE, preset="untrained", model=each, postprocess=False) for each in models
+    )
     assert set(methods_of(result).values()) == {"SVI"}
     assert result.posterior.posterior.sizes["chunk"] > 1
     # The microphones' gains, which the factor spares, make up for much of the lower voice.

@@ -9,10 +9,11 @@ import soundfile
 from helpers import compilations
 from scipy import signal
 
-from audiobayes import AudioBayesError, enhance
+from audiobayes import AudioBayesError, denoise, enhance
 from audiobayes.cli import run_command
+from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
 from audiobayes.experiments.scenes.cases import array_scene
-from audiobayes.samples import RATE, snr_db
+from audiobayes.samples import RATE, at_snr, load, snr_db
 
 #: The second microphone is covered.
 SCENE = array_scene([-3, -18, -2], seconds=4)
@@ -102,6 +103,44 @@ def test_the_reference_and_the_reduction_are_obeyed():
     np.testing.assert_allclose(half.voice, (full.voice + none.voice) / 2, atol=1e-5)
 
 
+def test_music_from_one_direction_goes():
+    voice = simulate(ARRAYS["line"], [(50, 0)]).mix
+    music = load("guitar")[: 4 * RATE + 4] + load("drums")[: 4 * RATE + 4]
+    mix = voice + at_snr(np.array([music[at : at + 4 * RATE] for at in (4, 2, 0)]), voice, -3)
+    found = enhance(mix, RATE)
+    assert snr_db(voice[reference(found)], found.voice) > -3 + 13
+
+
+def test_recorders_that_started_apart_are_aligned(result):
+    lags = np.array([0, 0, 0.4 * RATE], int)
+    late = np.array([np.roll(x, lag) for x, lag in zip(SCENE.mix, lags, strict=True)])
+    found = enhance(late, RATE, reference=3)
+    np.testing.assert_allclose(findings(found)["lags"][::2], [-0.4, 0], atol=0.015)
+    assert findings(result)["lags"] == [0, 0, 0]
+    assert 1 not in findings(found)["covered"]
+    assert snr_db(np.roll(SCENE.truth[2], lags[2]), found.voice) > -2 + 4
+    np.testing.assert_array_equal(enhance(late, RATE, max_reduction=0).voice, late[0])
+
+
+def test_a_loud_passage_does_not_switch_it_off(result):
+    mix = SCENE.mix * np.where(np.arange(4 * RATE) > 3 * RATE, 20, 1)
+    found, truth = (
+        enhance(mix, RATE, reference=reference(result) + 1),
+        SCENE.truth[reference(result)],
+    )
+    quiet = slice(round(2.8 * RATE))
+    assert (
+        snr_db(truth[quiet], found.voice[quiet]) > snr_db(truth[quiet], result.voice[quiet]) - 1.5
+    )
+
+
+def test_one_microphone_is_cleaned_as_well_as_by_denoise():
+    mix, truth = SCENE.mix[2], SCENE.truth[2]
+    found, peer = enhance(mix, RATE), denoise(mix, RATE, source="speech")
+    assert snr_db(truth, found.voice) > snr_db(truth, peer.clean) - 0.3
+    assert {"v", "w", "h", "s"} <= found.sites.keys()
+
+
 def test_a_good_recording_is_not_harmed():
     clean = enhance(SCENE.truth, RATE)
     assert snr_db(SCENE.truth[reference(clean)], clean.voice) > 25
@@ -154,14 +193,19 @@ def test_silence_and_scraps_come_back_unchanged(audio):
 
 @pytest.mark.parametrize(
     ("options", "method"),
-    [({"preset": "paper"}, "VB"), ({"method": "gibbs", "iterations": 8}, "Gibbs")],
+    [
+        ({"preset": "paper"}, {"VB"}),
+        ({"preset": "untrained"}, {"VB"}),
+        ({"preset": "untrained", "method": "gibbs", "iterations": 8}, {"Gibbs"}),
+        ({"method": "gibbs", "iterations": 8}, {"HMC", "frozen"}),
+    ],
 )
 @pytest.mark.slow
 def test_the_other_methods_find_the_voice(options, method):
     found = enhance(SCENE.mix[:, : 2 * RATE], RATE, **options)
     truth, mix = (x[reference(found), : 2 * RATE] for x in (SCENE.truth, SCENE.mix))
     assert snr_db(truth, found.voice) > snr_db(truth, mix) + 3
-    assert {line["method"] for line in found.summary["plan"]} == {method}
+    assert {line["method"] for line in found.summary["plan"]} == method
 
 
 @pytest.mark.parametrize(

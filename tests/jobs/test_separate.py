@@ -10,9 +10,10 @@ from helpers import methods_of
 
 from audiobayes import AudioBayesError, separate
 from audiobayes.cli import run_command
+from audiobayes.dsp.geometry import Geometry, steering, to_units
 from audiobayes.experiments.scenes.arrays import ARRAYS, direction_error, simulate
 from audiobayes.jobs.separate import tuning
-from audiobayes.samples import RATE, snr_db
+from audiobayes.samples import RATE, at_snr, snr_db
 
 
 @cache
@@ -89,6 +90,42 @@ def test_without_positions_it_reports_delays_and_any_reference_adds_up():
     np.testing.assert_allclose(
         separate(heard.mix, RATE, reference=2).sources, result.sources[:, 1], atol=1e-9
     )
+
+
+def test_recorders_that_started_apart_are_aligned_and_keep_their_clocks():
+    heard, lag = scene(), 4800
+    late = np.array([heard.mix[0], np.r_[np.zeros(lag), heard.mix[1, :-lag]]])
+    result = separate(late, RATE, mics=heard.mics, sources=2, reference="all")
+    assert result.summary["findings"]["lags"] == pytest.approx([0, 0.3], abs=1e-3)
+    assert result.directions is None
+    assert all(words in warned(result) for words in ("directions are unknown", "0.3 s a recorder"))
+    assert snr_db(heard.sources[:, :-lag], result.sources[:, 0, :-lag]) > 9
+    np.testing.assert_allclose(result.sources.sum(0), late, atol=1e-12)
+    second = separate(late, RATE, sources=2, reference=2).sources
+    assert snr_db(second[:, lag:], result.sources[:, 1, lag:]) > 9
+
+
+def test_a_wide_pair_needs_no_positions():
+    heard = simulate(15 * ARRAYS["pair"], [(40, 0), (130, 0)])
+    result = separate(heard.mix, RATE)
+    delays = [row["delay2_ms"] for row in result.summary["findings"]["sources"]]
+    assert delays == pytest.approx(-1500 / 343 * np.cos(np.radians([40, 130])), abs=0.03)
+    assert snr_db(heard.sources, result.sources) > 9
+
+
+@pytest.mark.slow
+def test_a_noise_from_one_place_gets_no_stem_and_is_the_residual():
+    heard = scene("solid")
+    hiss = np.random.default_rng(0).normal(size=heard.mix.shape[1])
+    delays = Geometry(heard.mics).delays(to_units(np.array([[250.0, 0]])))
+    waves = steering(np.fft.rfftfreq(len(hiss), 1 / RATE), delays)[..., 0].T
+    noise = at_snr(np.fft.irfft(waves * np.fft.rfft(hiss)), heard.mix, 0)
+    result = separate(heard.mix + noise, RATE, mics=heard.mics, sources=2, residual=True)
+    assert direction_error(heard, result.directions) < 5
+    assert "more sources" in warned(result)
+    assert snr_db(heard.sources, result.sources) > 8
+    assert snr_db(noise[0], result.residual) > 8
+    np.testing.assert_allclose(result.sources.sum(0) + result.residual, (heard.mix + noise)[0])
 
 
 def test_dead_and_duplicated_channels_are_left_out():

@@ -22,6 +22,7 @@ from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
 from audiobayes.inference import diagnostics
 from audiobayes.inference.recipe import start_for
 from audiobayes.inference.scope import Scope
+from audiobayes.models.spatial_sources import spatial_sources
 from audiobayes.samples import RATE, snr_db
 
 HERE = Path(__file__).parent
@@ -100,6 +101,9 @@ def test_its_model_files_run_on_todays_data(name, args):
     assert np.isfinite(jax.jit(lambda *given: Scope.of(model, *given).log_density())(args, start))
 
 
+FEWER_BASES = partial(spatial_sources, bases=24, lags=4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("job", ["denoise", "hpss", "enhance", "separate", "pitch"])
 def test_its_default_models_keep_their_fast_updates_and_their_results(job):
@@ -107,7 +111,9 @@ def test_its_default_models_keep_their_fast_updates_and_their_results(job):
     mix += 0.005 * np.random.default_rng(0).normal(size=mix.shape)
     options = {"separate": {"sources": 2}, "denoise": {"preset": "untrained"}}.get(job, {})
     run = partial(getattr(audiobayes, job), mix, RATE, **options)
-    stock, released = run(), run(model=HERE / f"models/{job}.txt")
+    # These two defaults have changed, and the released models are now these.
+    same = {"enhance": {"preset": "untrained"}, "separate": {"model": FEWER_BASES}}.get(job, {})
+    stock, released = run(**same), run(model=HERE / f"models/{job}.txt")
     assert methods_of(released) == methods_of(stock)
     if job == "pitch":
         assert [note[:3] for note in released.notes] == [note[:3] for note in stock.notes]

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit, logit
 
-from audiobayes.dsp.transforms import STFT, Transform, band_sums
+from audiobayes.dsp.transforms import STFT, Transform
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.wiener import agreement, spatial_modes
-from audiobayes.jobs.listening import WINDOW_FRAMES, listened
+from audiobayes.jobs.listening import network_odds
 from audiobayes.models import speech_network
 from audiobayes.models.bases import local_mean
 
@@ -54,19 +54,6 @@ class Grid:
 
 def speech_grid(rate: int) -> Grid:
     return Grid(STFT.lasting(speech_network.HOP_SECONDS, rate), rate)
-
-
-def network_odds(power: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
-    """The log odds of speech in (bins, frames) of `speech_grid`, padded to one of the `sizes`."""
-    ends = np.minimum(np.cumsum(speech_network.WIDTHS), len(power))
-    widths = np.diff(np.r_[np.unique(ends)[:-1], len(power)], prepend=0)
-    bands = band_sums(power.T, widths) / widths.astype(np.float32)
-    live = bands.mean(1) > tuning.EMPTY_FRAME**2 * bands.mean()
-    whole = len(live) + -len(live) % WINDOW_FRAMES
-    frames = min((size for size in sizes if size >= len(live)), default=whole)
-    odds = np.full(bands.shape, -tuning.SUREST, np.float32)
-    odds[live] = listened(bands[live] / bands.mean() + 1e-10, frames)[0][:, : len(widths)]
-    return np.repeat(np.clip(odds, -tuning.SUREST, tuning.SUREST), widths, axis=1).T
 
 
 def snr_db(odds: np.ndarray, power: np.ndarray) -> float:

@@ -29,8 +29,8 @@ LONG_HOPS = 4
 #: It fits up to so many microphones, which must sound together for this share of the time.
 MOST_BEAMS, TOGETHER = 8, 0.5
 #: The network first hears a generalised mean of the microphones with this exponent, and that
-#: opinion keeps this say beside the one on the beam. Its log odds are cut off at the last.
-MEAN_POWER, FIRST_SAY, SUREST = 0.3, 0.25, 9.0
+#: opinion keeps this say beside the one on the beam.
+MEAN_POWER, FIRST_SAY = 0.3, 0.25
 #: Beside its SNR, a microphone is judged by these powers of its agreement and of its squared gain.
 CUE_WEIGHTS = 2.0, 0.5
 #: Robust NMF's log odds are of magnitudes, and this factor makes them those of power.

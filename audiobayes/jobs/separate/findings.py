@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from audiobayes.dsp.alignment import described
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.separate.directions import Directions
 from audiobayes.jobs.separate.images import ArrayPreset
+from audiobayes.jobs.separate.tuning import FEWEST_SECONDS
 from audiobayes.report.panels import Lines, Panel
 
 _ENDS = [(angle, end) for angle in ("azimuth", "elevation") for end in ("5", "95")]
@@ -27,7 +29,9 @@ class SeparateFindings(Findings):
         #: Without positions, for each working channel: each source's ms behind the first such.
         self.delays: dict[int, np.ndarray] = {}
         if found and len(found.delays) and not self.directions:
-            self.delays = dict(zip(found.channels.used, 1e3 * found.delays.T, strict=True))
+            lags = np.array(self.lags)[found.channels.used]
+            delays = found.delays + lags - lags[0]
+            self.delays = dict(zip(found.channels.used, 1e3 * delays.T, strict=True))
 
     def add(self, chunk: Chunk, facts: Any) -> None:
         if not facts:
@@ -74,10 +78,11 @@ class SeparateFindings(Findings):
             "counted": self.preset.survey and self.preset.survey.counted,
             "reference": [channel + 1 for channel in self.preset.references],
             "ambiguity": self.directions and self.directions.steered.geometry.ambiguity,
+            "lags": self.lags,
         }
 
     def lines(self, found: dict[str, Any]) -> list[str]:
-        lines = []
+        lines = described(found["lags"])
         for row in found["sources"]:
             delays = [f"{v:.2f}" for k, v in row.items() if k.startswith("delay") and v is not None]
             place = f"delays of {', '.join(delays)} ms" if delays else "no direction"
@@ -90,9 +95,10 @@ class SeparateFindings(Findings):
         return [*lines, *filter(None, [found["ambiguity"]])]
 
     def warnings(self) -> list[str]:
+        whole = "the residual" if self.options.residual else "source 1"
         if not (found := self.preset.survey):
             return [
-                "The recording is silent or too short to separate, so source 1 holds all of it."
+                f"The recording is silent or too short to separate, so {whole} holds all of it."
             ]
         channels, count, first = found.channels, self.preset.count, self.preset.references[0] + 1
         warnings = [
@@ -105,12 +111,27 @@ class SeparateFindings(Findings):
             warnings.append(f"The sources are given at microphone {first} instead.")
         if len(channels.used) < 2:
             warnings.append(
-                "One working channel tells no directions, so source 1 holds everything."
+                f"One working channel tells no directions, so {whole} holds everything."
             )
         elif found.counted < count:
             warnings.append(
                 f"There seem to be fewer sources than the {count} asked for: {found.counted} "
                 "stood out. The rest may be echoes, noise or parts of another."
+            )
+        elif found.counted > count and not self.options.residual:
+            warnings.append(
+                f"There seem to be more sources than the {count} asked for: {found.counted} stood "
+                "out, and the rest are in the stems. Ask for more, or give --residual."
+            )
+        elif found.counted > count:
+            warnings.append(
+                f"There seem to be more sources than the {count} asked for: {found.counted} stood "
+                "out, and the rest are in the residual."
+            )
+        lags = np.array(self.lags)
+        if (alone := lags.max() - lags.min()) > FEWEST_SECONDS:
+            warnings.append(
+                f"For up to {alone:.1f} s a recorder is missing, and nothing is separated."
             )
         return warnings
 

@@ -1,16 +1,20 @@
 """The default's first pass: fits on short frames, between which the echoes are taken out."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from audiobayes.inference import recipes, variational
 from audiobayes.inference.compiling.programs import program
-from audiobayes.inference.recipes.spatial_sources_start import first_values, ownership
+from audiobayes.inference.recipes.spatial_sources_start import own_values
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.jobs.separate.tuning import (
     ECHO_RIDGE,
     ECHO_TAPS,
+    FIRST_BASES,
+    FIRST_LAGS,
     FIRST_TAP,
     ROUND_ITERATIONS,
     ROUNDS,
@@ -19,11 +23,13 @@ from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import as_complex, as_pairs, demixed, unpack
 from audiobayes.models.spatial_sources import ArraySpectra, spatial_sources
 
+_MODEL = partial(spatial_sources, bases=FIRST_BASES, lags=FIRST_LAGS)
+
 
 def _without_echoes(data: ArraySpectra, values: Values) -> Array:
     """x, less what earlier frames predict of each output: weighted prediction error."""
     size = data.x.shape[2]
-    weights = data.live / Scope.of(spatial_sources, (data,), values)["variance"]
+    weights = data.live / Scope.of(_MODEL, (data,), values)["variance"]
 
     def one_bin(both: tuple[Array, Array, Array]) -> Array:
         x, outputs, weights = both
@@ -48,7 +54,7 @@ def _without_echoes(data: ArraySpectra, values: Values) -> Array:
 def first_pass(seed: Array, heard: ArraySpectra) -> Array:
     """The sources' images, with fewer echoes. As one program it reuses its buffers."""
     full_rank = len(heard.expected) > heard.x.shape[2]
-    stock, values = recipes.of(spatial_sources), first_values(seed, heard, ownership(heard))
+    stock, values = recipes.of(_MODEL), own_values(seed, heard, (FIRST_BASES, FIRST_LAGS))
 
     def fitted(data: ArraySpectra, values: Values, iterations: int) -> Values:
         factors = stock.start_factors(values, data)
@@ -62,5 +68,5 @@ def first_pass(seed: Array, heard: ArraySpectra) -> Array:
         x, values = heard.x, fitted(heard, values, ROUNDS // 2 * ROUND_ITERATIONS)
     else:
         x, values = lax.fori_loop(0, ROUNDS, round_, (heard.x, values))
-    scope = Scope.of(spatial_sources, (heard._replace(x=x),), values)
+    scope = Scope.of(_MODEL, (heard._replace(x=x),), values)
     return stock.sampler.averaged(scope)["images"]

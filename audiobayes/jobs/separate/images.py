@@ -1,11 +1,13 @@
 """What the presets of `separate` share: the survey, and from images to stems that add up."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from audiobayes.dsp.alignment import lags_of
 from audiobayes.dsp.channels import Channels
 from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.dsp.silence import Sound
@@ -19,7 +21,7 @@ from audiobayes.jobs.separate.survey import Survey, excerpts, separable, survey
 
 
 class Separated(NamedTuple):
-    #: (sources, used microphones, samples), in the order of the stems.
+    #: (sources, used microphones, samples), in the order of the stems. What they lack is the rest.
     images: np.ndarray
     #: None without positions.
     responses: Responses | None
@@ -42,14 +44,20 @@ def _heard_at(
 
 class ArrayPreset(Preset):
     transform: Transform
+    #: Whether it aligns channels that started apart; and then the samples that all of them have.
+    aligns, common = False, (0, math.inf)
 
     def __init__(self, recording: Recording, options: SeparateOptions) -> None:
         options.check_against(recording)
         super().__init__(recording, options)
-        audio, asked = excerpts(recording), options.microphone - 1
-        self.survey = (
-            None if audio is None else survey(audio, self.rate, options.mics, options.sources)
-        )
+        asked = options.microphone - 1
+        if self.aligns and (lags := lags_of(recording, options.explained_seconds)).any():
+            self.lags, self.keeps_clocks = lags - lags[asked], options.reference == "all"
+            # Only where all recorders run can anything be separated.
+            self.common = max(0, -self.lags.min()), recording.samples - max(0, self.lags.max())
+            recording = recording.advanced(self.lags).within(*self.common)
+        audio, aligned = excerpts(recording), self.lags is not None
+        self.survey = None if audio is None else survey(audio, self.rate, options, aligned)
         self.count = options.sources or (self.survey.counted if self.survey else 1)
         #: The channels at which the sources are heard.
         self.references = list(range(recording.channels)) if options.reference == "all" else [asked]
@@ -67,10 +75,12 @@ class ArrayPreset(Preset):
         found = self.survey
         if not (found and len(found.delays)):
             return Analysis()
-        if not (sound := separable(chunk.audio[found.channels.used], self.rate)):
+        times = chunk.first_frame * self.chunking.hop + np.arange(chunk.audio.shape[1])
+        common = (self.common[0] <= times) & (times < self.common[1])
+        if not (sound := separable(chunk.audio[found.channels.used] * common, self.rate)):
             return Analysis()
-        data, start, view, *_ = self.analyse_sound(chunk, sound.audio, found)
-        return Analysis(data, start, (sound, found, view))
+        analysis = self.analyse_sound(chunk, sound.audio, found)
+        return analysis._replace(view=(sound, found, analysis.view))
 
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
         heard, facts, vary = chunk.audio[self.references], None, None
@@ -87,11 +97,15 @@ class ArrayPreset(Preset):
             for place, channel in enumerate(self.references):
                 sources[:, place] = _heard_at(channel, heard[place], images, sound, found.channels)
             vary = varied and partial(self._deviation, heard, sound, found.channels, varied)
-        # What no source accounts for, such as an offset, is shared out so that they add up.
-        sources += shares[:, None, None] * (heard - sources.sum(0))
-        return Rendered(
-            {f"source{n}": each for n, each in enumerate(sources, 1)}, carry, facts, vary
-        )
+        return Rendered(self._stems(sources, heard, shares), carry, facts, vary)
+
+    def _stems(self, sources: np.ndarray, whole: Any, shares: np.ndarray) -> Stems:
+        """What the sources lack of the `whole` is the residual, or else is shared out."""
+        rest, residual = whole - sources.sum(0), self.options.residual
+        if not residual:
+            sources += shares[:, None, None] * rest
+        stems = {f"source{n}": each for n, each in enumerate(sources, 1)}
+        return stems | ({"residual": rest} if residual else {})
 
     def _deviation(
         self, heard: np.ndarray, sound: Sound, channels: Channels, varied: Any, *drawn: Any
@@ -99,4 +113,4 @@ class ArrayPreset(Preset):
         images, sources = varied(*drawn) * sound.sounding, np.zeros((self.count, *heard.shape))
         for place, channel in enumerate(self.references):
             sources[:, place] = _heard_at(channel, heard[place], images, sound, channels)
-        return {f"source{n}": each for n, each in enumerate(sources - sources.mean(0), 1)}
+        return self._stems(sources, 0, np.full(self.count, 1 / self.count))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from audiobayes.dsp.geometry import Geometry, diffuse_field, steering
-from audiobayes.dsp.transforms import HannSTFT
+from audiobayes.dsp.transforms import ArraySTFT
 from audiobayes.jobs.separate import tuning
-from audiobayes.jobs.separate.options import MOST_SOURCES
 from audiobayes.jobs.separate.tuning import SHARPNESS
 from audiobayes.models.complex_parts import packed_products
 
@@ -23,7 +22,7 @@ class Onsets:
 
     @classmethod
     def of(cls, audio: np.ndarray, rate: int) -> "Onsets":
-        transform = HannSTFT.sized(tuning.WINDOW_SECONDS, 1 / 2, rate)
+        transform = ArraySTFT.sized(tuning.WINDOW_SECONDS, 1 / 2, rate)
         hertz = transform.frequencies(rate)
         band = (hertz > tuning.BAND_HZ[0]) & (hertz < tuning.BAND_HZ[1])
         x = np.stack([transform.forward(channel)[:, band].T for channel in audio], axis=1)
@@ -37,6 +36,11 @@ def _shapes(vectors: np.ndarray) -> np.ndarray:
     """Packed outer products of the (bins, microphones, columns) vectors, scaled to unit length."""
     unit = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-20)
     return packed_products(np.ascontiguousarray(unit.real), np.ascontiguousarray(unit.imag))
+
+
+def _density(matches: np.ndarray, microphones: int) -> np.ndarray:
+    """An angular Gaussian's around a direction, over that of sound from anywhere."""
+    return (1 - SHARPNESS) * (1 - SHARPNESS * matches) ** -microphones
 
 
 class Beams:
@@ -54,6 +58,11 @@ class Beams:
     def matches(self, cells: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """(bins, directions, frames), from 0 to 1."""
         return np.clip(self.of_delays(delays).swapaxes(1, 2) @ cells, 0, 1)
+
+    def shares(self, cells: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """Of each cell, under a mixture of angular Gaussians beside a flat class for the echoes."""
+        density = _density(self.matches(cells, delays), self.whitening.shape[1])
+        return density / (density.sum(1, keepdims=True) + 1)
 
 
 class SteeredResponse:
@@ -96,10 +105,10 @@ class SteeredResponse:
         return units
 
 
-def blind_delays(onsets: Onsets, count: int) -> np.ndarray:
+def blind_delays(onsets: Onsets, count: int, longest: float) -> np.ndarray:
     """(count, microphones) behind the first microphone, each added in turn to a growing beam."""
     phases = onsets.x / (np.abs(onsets.x) + 1e-20)
-    tried = np.arange(-tuning.LONGEST_DELAY, tuning.LONGEST_DELAY, tuning.DELAY_STEP)
+    tried = np.arange(-longest, longest, tuning.DELAY_STEP)
     advances = steering(onsets.hertz, -tried[:, None])[:, 0]
     weights, microphones = onsets.weights, phases.shape[1]
     delays = np.zeros((count, microphones))
@@ -130,27 +139,24 @@ def coherence(onsets: Onsets, delays: np.ndarray) -> float:
     )
 
 
-def wins(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
-    """The share of the clear moments in which each candidate is the strongest.
+def ranked(onsets: Onsets, beams: Beams, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The candidates' order, and the share of the evidence that each adds to those before it.
 
-    A source has moments to itself. An echo comes only along with its louder source.
+    A moment counts for its likeliest candidate. A source has moments to itself, while an echo
+    comes only along with its louder source, and so adds nothing.
     """
-    size, matches = onsets.x.shape[1], beams.matches(beams.of_cells(onsets), delays)
     # A cell's log odds under a mix of the direction and the flat class, against the flat alone.
-    odds = np.log(0.5 + 0.5 * (1 - SHARPNESS) * (1 - SHARPNESS * matches) ** -size)
-    frames = (onsets.weights[:, None] * odds).sum(0)
-    shapes = beams.of_delays(delays)
-    alike = np.tril((shapes.swapaxes(1, 2) @ shapes).mean(0), -1).max(1) > tuning.ALIKE
-    frames[alike] = 0
+    odds = np.log(
+        0.5 + 0.5 * _density(beams.matches(beams.of_cells(onsets), delays), len(delays.T))
+    )
+    frames, shapes = (onsets.weights[:, None] * odds).sum(0), beams.of_delays(delays)
     moments = np.add.reduceat(frames, np.arange(0, frames.shape[1], tuning.MOMENT_FRAMES), axis=1)
-    second, best = np.sort(moments, axis=0)[-2:]
-    lead = np.sqrt(np.maximum(best - np.maximum(second, 0), 0))
-    return np.bincount(moments.argmax(0), lead, len(delays)) / (lead.sum() + 1e-20)
-
-
-def stands_out(shares: np.ndarray) -> np.ndarray:
-    return shares > tuning.LEAST_WINS
-
-
-def count_of(shares: np.ndarray) -> int:
-    return int(np.clip(stands_out(shares).sum(), 1, MOST_SOURCES))
+    alike = (shapes.swapaxes(1, 2) @ shapes).mean(0) > tuning.ALIKE
+    order, gains, best = list[int](), [], np.zeros(moments.shape[1])
+    for _ in delays:
+        added = np.maximum(moments - best, 0).sum(1) * ~alike[order].any(0)
+        added[order] = -1
+        order.append(int(added.argmax()))
+        gains.append(added.max())
+        best = np.maximum(best, moments[order[-1]])
+    return np.array(order), np.array(gains) / (sum(gains) + 1e-20)

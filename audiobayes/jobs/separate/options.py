@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from audiobayes.dsp.geometry import checked_positions
+from audiobayes.dsp.geometry import Geometry, checked_positions
 from audiobayes.errors import AudioBayesError, whole_number
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.options import Options, require_microphone
+from audiobayes.jobs.separate.tuning import ALIGNED_SECONDS
 
 MOST_MICROPHONES, MOST_SOURCES = 8, 8
 _LOWEST_RATE = 4000
@@ -19,6 +20,7 @@ class SeparateOptions(Options):
     sources: int | None = None
     #: A microphone counted from 1, "all", or None for the first that works.
     reference: int | str | None = None
+    residual: bool = False
 
     def __post_init__(self) -> None:
         if self.sources is not None:
@@ -31,6 +33,9 @@ class SeparateOptions(Options):
             )
         if self.reference is not None and not isinstance(self.reference, str):
             self.reference = whole_number("reference", self.reference, 1, MOST_MICROPHONES)
+        self.residual = bool(self.residual)
+        if self.residual and self.preset == "paper":
+            raise AudioBayesError("The paper's model has no residual. Leave one of the two out.")
         self.mics = None if self.mics is None else checked_positions(self.mics)
 
     @property
@@ -38,9 +43,19 @@ class SeparateOptions(Options):
         """The first one that is asked for, counted from 1."""
         return self.reference if isinstance(self.reference, int) else 1
 
+    @property
+    def explained_seconds(self) -> float:
+        """The longest lag between two channels that is put down to the way of the sound."""
+        return ALIGNED_SECONDS + (0 if self.mics is None else Geometry(self.mics).spacings.max())
+
     def own(self) -> dict[str, Any]:
         mics = None if self.mics is None else self.mics.tolist()
-        return {"mics": mics, "sources": self.sources, "reference": self.reference}
+        return {
+            "mics": mics,
+            "sources": self.sources,
+            "reference": self.reference,
+            "residual": self.residual,
+        }
 
     def check_against(self, recording: Recording) -> None:
         count = recording.channels

@@ -3,14 +3,16 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import expit
 
 from audiobayes.dsp.channels import Channels, sort_channels
 from audiobayes.dsp.geometry import Geometry, to_angles
 from audiobayes.dsp.silence import Sound, levelled
 from audiobayes.io.recording import Recording
+from audiobayes.jobs.listening import network_odds
 from audiobayes.jobs.separate import localisation, tuning
 from audiobayes.jobs.separate.localisation import Beams, Onsets, SteeredResponse
-from audiobayes.jobs.separate.options import MOST_SOURCES
+from audiobayes.jobs.separate.options import MOST_SOURCES, SeparateOptions
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Survey:
     #: None without positions.
     steered: SteeredResponse | None
     warnings: list[str] = field(default_factory=list)
+    #: Like `delays`, of sources that are fitted but get no stem.
+    others: tuple[np.ndarray, ...] = ()
 
 
 def separable(audio: np.ndarray, rate: int) -> Sound | None:
@@ -45,43 +49,76 @@ def excerpts(recording: Recording) -> np.ndarray | None:
     return sound.audio if sound else None
 
 
-def _strongest(shares: np.ndarray, count: int) -> np.ndarray:
-    """Those that stand out, and then those found first."""
-    return np.argsort(-shares * localisation.stands_out(shares), kind="stable")[:count]
+def _voiced(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
+    """How much of each candidate's sound the speech network takes for speech."""
+    power, below = (
+        (np.abs(onsets.x) ** 2).mean(1),
+        round(onsets.hertz[0] / np.diff(onsets.hertz)[0]),
+    )
+    odds = network_odds(np.pad(power, ((below, 0), (0, 0)), "minimum"))[below:]
+    own = beams.shares(beams.of_cells(onsets), delays) ** 2 * np.sqrt(power)[:, None]
+    return np.einsum("fnt,ft->n", own, expit(odds)) / (own.sum((0, 2)) + 1e-30)
 
 
-def survey(
-    audio: np.ndarray, rate: int, positions: np.ndarray | None, sources: int | None
-) -> Survey:
-    channels = sort_channels(audio.astype(float), None)
+def _chosen(
+    onsets: Onsets, beams: Beams, delays: np.ndarray, options: SeparateOptions
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Of the candidates: those that get stems, those that are only fitted, and how many stand out.
+
+    Where more stand out than were asked for, voices come before noises.
+    """
+    order, gains = localisation.ranked(onsets, beams, delays)
+    counted = int(np.clip((gains > tuning.LEAST_GAIN).sum(), 1, MOST_SOURCES))
+    if (count := options.sources or counted) >= counted:
+        return order[:count], order[:0], counted
+    voiced = _voiced(onsets, beams, delays[order[:counted]])
+    ranks = np.argsort(-np.log(gains[:counted]) - tuning.VOICE_LEAD * voiced, kind="stable")
+    kept, rest, microphones = ranks[:count], ranks[count:], onsets.x.shape[1]
+    if not options.residual:  # a doubtful one would only take a part of a real source
+        unlike = voiced[rest] < voiced[kept].min() - tuning.UNLIKE
+        rest = rest[unlike | (gains[rest] > tuning.SURE_GAIN)]
+        rest = rest[: microphones - count] if count <= microphones else rest
+    return order[kept], order[rest], counted
+
+
+def survey(audio: np.ndarray, rate: int, options: SeparateOptions, aligned: bool) -> Survey:
+    """Once channels have been `aligned` on one source, the positions no longer fit the delays."""
+    channels, positions = sort_channels(audio.astype(float), None), options.mics
     used, warnings = channels.used, []
     if len(used) < 2:
         return Survey(channels, np.zeros((0, 1)), np.zeros((1, 1)), 1, None)
-    onsets, tried = Onsets.of(audio[used], rate), min(max(6, (sources or 0) + 2), MOST_SOURCES + 2)
-    steered = (
-        None if positions is None else SteeredResponse(Geometry(positions[used]), onsets.hertz)
-    )
-    if steered:
-        geometry, units = steered.geometry, steered.candidates(onsets, tried)
+    onsets = Onsets.of(audio[used], rate)
+    tried = min(max(6, (options.sources or 0) + 2), MOST_SOURCES + 2)
+    longest, steered = tuning.LONGEST_DELAY * (1 + aligned), None
+    if positions is not None and aligned:
+        warnings.append("The channels did not start together, so the directions are unknown.")
+    elif positions is not None:
+        steered = SteeredResponse(geometry := Geometry(positions[used]), onsets.hertz)
+        units = steered.candidates(onsets, tried)
+        longest = max(geometry.spacings.max(), tuning.ALIGNED_SECONDS)
         placed, free = (
             max(localisation.coherence(onsets, each) for each in delays)
-            for delays in (geometry.delays(units[:3]), localisation.blind_delays(onsets, 2))
+            for delays in (
+                geometry.delays(units[:3]),
+                localisation.blind_delays(onsets, 2, longest),
+            )
         )
         if placed >= tuning.FITTING * free:
-            shares = localisation.wins(onsets, steered.beams, geometry.delays(units))
-            counted = localisation.count_of(shares)
-            units = steered.refined(onsets, units[_strongest(shares, sources or counted)])
+            kept, rest, counted = _chosen(onsets, steered.beams, geometry.delays(units), options)
+            units, others = np.split(steered.refined(onsets, units[[*kept, *rest]]), [len(kept)])
             delays = geometry.delays(units[np.argsort(to_angles(units)[:, 0])])
-            return Survey(channels, delays, geometry.spacings, counted, steered)
+            more = tuple(geometry.delays(others))
+            return Survey(channels, delays, geometry.spacings, counted, steered, others=more)
         warnings.append(
             "The microphones' positions fit the recording badly, so the directions are doubtful. "
-            "Check their unit, and that the rows are in the order of the channels."
+            "Check their unit, and that the rows are in the order of the channels. Sources that "
+            "are close to a wide array do this too."
         )
-    delays = localisation.blind_delays(onsets, tried)
-    shares = localisation.wins(
-        onsets, Beams(onsets.hertz, localisation.spacings_from(delays[:2])), delays
+    delays = localisation.blind_delays(onsets, tried, longest)
+    beams = Beams(onsets.hertz, localisation.spacings_from(delays[:2]))
+    kept, rest, counted = _chosen(onsets, beams, delays, options)
+    spacings, kept = (
+        localisation.spacings_from(delays[[*kept, *rest]]),
+        kept[delays[kept, -1].argsort()],
     )
-    counted = localisation.count_of(shares)
-    delays = delays[_strongest(shares, sources or counted)]
-    spacings = localisation.spacings_from(delays)
-    return Survey(channels, delays[np.argsort(delays[:, -1])], spacings, counted, steered, warnings)
+    return Survey(channels, delays[kept], spacings, counted, steered, warnings, tuple(delays[rest]))

@@ -15,9 +15,15 @@ WINDOW_SECONDS, BAND_HZ, GRID = 0.032, (200, 7000), 1500
 #: How closely a direct sound matches its direction.
 SHARPNESS = 0.9
 #: Without positions, delays are sought within this many seconds, in these steps.
-LONGEST_DELAY, DELAY_STEP = 1.5e-3, 5e-6
-#: A source must be the strongest in this share of the moments, of so many frames, that are clear.
-LEAST_WINS, MOMENT_FRAMES = 0.06, 3
+LONGEST_DELAY, DELAY_STEP = 6e-3, 5e-6
+#: Channels are aligned if they lie more than this further apart than any positions explain.
+ALIGNED_SECONDS = 1.5e-3
+#: A source must add this share of the evidence, which is gathered in moments of so many frames.
+LEAST_GAIN, MOMENT_FRAMES = 0.015, 2
+#: Where too many stand out, being all speech is worth this much in the log of that share.
+VOICE_LEAD = 7.0
+#: One that gets no stem is still fitted if it adds this share, or is so much less like speech.
+SURE_GAIN, UNLIKE = 0.1, 0.1
 #: A candidate that matches an earlier one this well, over the band, is that one again.
 ALIKE = 0.8
 #: The bootstrap of the directions: its resamples, and the frames in one of its blocks.
@@ -27,11 +33,16 @@ RESAMPLES, BLOCK_FRAMES = 200, 16
 BANDS, BIAS_DEGREES = 8, 1.5
 
 # The default
-#: The first pass's hop, which is a quarter of the second's, and the top of the fitted band.
+#: The first pass's hop, and the top of the fitted band. A window is four hops.
 SHORT_HOP_SECONDS, HIGHEST_HZ = 0.016, 12000
+#: The last pass's hop, in the first one's: as a rule, for a recording under so many seconds, and
+#: where each cell has a variance of its own.
+LONG_HOPS, BRIEF_HOPS, BRIEF_SECONDS, FIELD_HOPS = 6, 4, 6, 2
 #: The sizes of a chunk and the overlap of two, in frames. Longer chunks separate better, but to
 #: bound the memory, microphones times frames may not pass the last.
-CHUNK_FRAMES, OVERLAP_FRAMES, MOST_CELLS = (64, 128, 192, 288, 400), 16, 1600
+CHUNK_FRAMES, OVERLAP_FRAMES, MOST_CELLS = (64, 88, 128, 192, 264), 12, 1056
+#: The first pass's bases and lags. With the model's own it parts three players less well.
+FIRST_BASES, FIRST_LAGS = 24, 4
 #: The diffuse sound that is expected beside a source's plane wave.
 REVERBERATION = 0.3
 #: The first pass fits this many times, and takes out the echoes between them. Full-rank
