@@ -1,5 +1,6 @@
 """The default preset: the spatial model of a voice, under the prior that `prior.py` sets."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -85,33 +86,35 @@ class Default(VoicePreset):
     def analyse_sound(self, chunk: Chunk, audio: np.ndarray, view: Any) -> Analysis:
         spectra, used, listening = view.split.spectra, view.channels.used, self.listening
         samples, places, noise, sites = audio.shape[1], [0], None, None
+        limiter = spectra.limiter(self.transform.hop / self.rate)
         if len(used) == 1 and self.options.in_memory:  # results of version 0.2 had its sites
             sites = self._robust_nmf(chunk, spectra)[2]
         elif len(used) > 1:
-            voice, noise, sites = self._robust_nmf(chunk, spectra)
-            weights = self._hearing(spectra, noise, voice.mean(0)).mean(1) ** 2 + 1e-6
+            limited = replace(spectra, coefficients=spectra.coefficients * limiter)
+            voice, noise, sites = self._robust_nmf(chunk, limited)
+            weights = self._hearing(limited, noise, voice.mean(0)).mean(1) ** 2 + 1e-6
             asked = used.index(self.asked) if self.asked in used else None
             places = _together(spectra.live_frames, weights, asked)
         levels, live = view.split.levels[places], spectra.live_frames[places].all(0)
         audio = audio[places] / levels[:, None]
         cells = np.ascontiguousarray(listening.long.transform.forward(audio).transpose(2, 0, 1))
-        x, live = (
-            cells[: len(listening.long.hertz)],
-            np.resize(live.repeat(self.finer), cells.shape[2]),
+        x = cells[: len(listening.long.hertz)]
+        live, counts = (
+            np.resize(v.repeat(self.finer), x.shape[2]) for v in (live, live * limiter**2)
         )
         if noise is None:
             (heard, odds), merits = listening.alone(audio[0]), np.zeros(1)
         else:
             share = voice.sum(0) / ((voice + noise).sum(0) + 1e-20)
             shared = share, Grid(self.transform, self.rate)
-            heard, odds, merits = listening.together(audio, x, live, weights[places], shared)
+            heard, odds, merits = listening.together(audio, x, counts, weights[places], shared)
         expected = listening.variances(heard, odds, samples) + 1e-20
         share = expected[0] / expected.sum(0)
-        modes = spatial_modes(x, live * share, live * (1 - share) ** 2)[0].astype(np.complex64)
+        modes = spatial_modes(x, counts * share, counts * (1 - share) ** 2)[0].astype(np.complex64)
         x = modes @ x
         # The prior's variances get the level of the last beam.
         expected[0] += tuning.UNHEARD * (len(places) > 1) * expected[1]
-        expected *= (np.abs(x[:, -1]) ** 2 @ live / (expected.sum(0) @ live))[:, None]
+        expected *= (np.abs(x[:, -1]) ** 2 @ counts / (expected.sum(0) @ counts))[:, None]
         extra = self.finer * self.chunking.padded(-(-len(live) // self.finer)) - len(live)
         arrays = np.stack([x.real, x.imag], axis=1), live, *expected
         padded: Any = [np.pad(a, [*[(0, 0)] * (a.ndim - 1), (0, extra)]) for a in arrays]

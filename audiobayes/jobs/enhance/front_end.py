@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from audiobayes.dsp.transforms import Transform
 from audiobayes.jobs.enhance import tuning
@@ -54,6 +55,15 @@ class Spectra:
     @property
     def speech_weights(self) -> np.ndarray:
         return self.speech * self.live_bins / (self.speech @ self.live_bins)
+
+    def limiter(self, hop_seconds: float) -> np.ndarray:
+        """(frames,): gains under which no loud passage outweighs the rest."""
+        levels = (self.magnitude.mean(1) * self.live_frames).sum(0) / (
+            self.live_frames.sum(0) + 1e-9
+        )
+        usual = np.median(levels[self.live_frames.any(0)])
+        local = ndimage.median_filter(levels, round(tuning.PASSAGE_SECONDS / hop_seconds) | 1)
+        return np.minimum(1, tuning.LOUDEST * usual / (local + 1e-20), dtype=np.float32)
 
     def counted(self, weight: np.ndarray, reach: np.ndarray, frames: int) -> Magnitudes:
         """With (microphones, bins) counts per unit of magnitude, and padded to `frames`."""

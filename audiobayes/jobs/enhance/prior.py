@@ -2,7 +2,8 @@
 
 The speech network knows what speech is like, but hears one signal. Robust NMF knows nothing of
 speech, but finds what all microphones share, even while they move. The network first hears the
-microphones' mean power, and then a beam that is steered by both opinions.
+microphones' mean power, and then a beam that is steered by both opinions. Where they differ
+much, the network's prevails, and it hears a second beam.
 """
 
 from dataclasses import dataclass
@@ -70,6 +71,14 @@ def _mean_power(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return mean ** (1 / tuning.MEAN_POWER) * np.exp(np.tensordot(weights, np.log(spectra), 1))
 
 
+def _trust(shared: np.ndarray, speech: np.ndarray, hertz: np.ndarray) -> float:
+    """In robust NMF, from 0 to 1. Music is shared by all microphones too, but not as speech is."""
+    band = (hertz > tuning.COMPARED_HZ[0]) & (hertz < tuning.COMPARED_HZ[1])
+    a, b = (each[band] - each[band].mean() for each in (shared, speech))
+    correlation = np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-20)
+    return float(np.interp(correlation, tuning.TRUSTED, (0, 1)))
+
+
 def _beam(
     x: np.ndarray, live: np.ndarray, share: np.ndarray, cues: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,22 +119,27 @@ class Listening:
 
         Args:
             audio: (microphones, samples).
-            x, live: its (bins, microphones, frames) on the long grid, and the frames to use.
+            x, live: its (bins, microphones, frames) on the long grid, and each frame's weight.
             weights: how far to trust each microphone.
             shared: robust NMF's share of the voice in each magnitude, and the grid of that.
         """
         samples, (share, grid) = audio.shape[1], shared
-        first = network_odds(_mean_power(self.fine.cells(audio), weights), self.sizes)
-        steering = np.sqrt(
-            self.long.taken(share, grid, samples)
-            * self.long.taken(expit(first), self.fine, samples)
+        first = network_odds(
+            _mean_power(self.fine.cells(audio), weights**tuning.HEEDING), self.sizes
         )
-        likeness = agreement(steering[::2, ::2] * x[::2, :, ::2].swapaxes(0, 1))
-        beam, merits = _beam(x, live, steering, tuning.CUE_WEIGHTS @ np.log([likeness, weights]))
-        cells, odds = self.alone(self.long.sound(beam, samples))
         smooth = share + tuning.MASK_SMOOTHING * (local_mean(share) - share)
         other = logit(np.clip(self.fine.taken(smooth, grid, samples), 1e-3, 0.99))
-        say = np.interp(snr_db(odds, np.abs(cells) ** 2), tuning.SAY_SNR, tuning.SAY)
+        share, odds = self.long.taken(share, grid, samples), first
+        trust = _trust(share, self.long.taken(expit(first), self.fine, samples), self.long.hertz)
+        for _ in range(1 if trust == 1 else 2):
+            network = self.long.taken(expit(odds), self.fine, samples)
+            steering = share ** (trust / 2) * network ** (1 - trust / 2)
+            likeness = agreement(steering[::2, ::2] * x[::2, :, ::2].swapaxes(0, 1))
+            beam, merits = _beam(
+                x, live, steering, tuning.CUE_WEIGHTS @ np.log([likeness, weights])
+            )
+            cells, odds = self.alone(self.long.sound(beam, samples))
+        say = trust * np.interp(snr_db(odds, np.abs(cells) ** 2), tuning.SAY_SNR, tuning.SAY)
         odds += tuning.FIRST_SAY * (first - odds)
         return cells, odds + np.float32(say) * (tuning.MAGNITUDE_ODDS * other - odds), merits
 

@@ -28,13 +28,17 @@ JUDGED_SECONDS, FIRST_LEAD_DB = 16, 3
 LONG_HOPS = 4
 #: It fits up to so many microphones, which must sound together for this share of the time.
 MOST_BEAMS, TOGETHER = 8, 0.5
-#: The network first hears a generalised mean of the microphones with this exponent, and that
-#: opinion keeps this say beside the one on the beam.
-MEAN_POWER, FIRST_SAY = 0.3, 0.25
+#: Over so many seconds, a passage counts as at most this many times as loud as the median one.
+PASSAGE_SECONDS, LOUDEST = 0.5, 1.5
+#: The network first hears a generalised mean of the microphones with this exponent, weighted by
+#: this power of their squared gains. That opinion keeps this say beside the one on the beam.
+MEAN_POWER, HEEDING, FIRST_SAY = 0.3, 3, 0.25
 #: Beside its SNR, a microphone is judged by these powers of its agreement and of its squared gain.
 CUE_WEIGHTS = 2.0, 0.5
 #: Robust NMF's log odds are of magnitudes, and this factor makes them those of power.
 MAGNITUDE_ODDS = 1.5
+#: Robust NMF is trusted as its correlation with the network, in this band, rises between these.
+COMPARED_HZ, TRUSTED = (60, 3000), (0.15, 0.38)
 #: Between these SNRs of the beam, in dB, robust NMF's say in the odds falls between these.
 SAY_SNR, SAY = (0, 15), (0.6, 0.1)
 #: Speech far under the noise goes unheard, so in an array this share of the noise counts as speech.
