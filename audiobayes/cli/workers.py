@@ -67,9 +67,8 @@ def in_processes(tasks: list[Task], count: int) -> Outcomes:
     def end_all() -> None:
         for process in processes:
             process.kill()
-        wait_for = [process.sentinel for process in processes]
-        while wait_for := [each for each in wait_for if each not in wait(wait_for)]:
-            pass
+        for process in processes:  # only then is its lock on a stage surely gone
+            process.join()
         for task in begun:
             staging.clear_dead_stages(task.folder)
         staging.remove_if_empty(sorted(made, reverse=True))

@@ -63,7 +63,7 @@ def _room(
 
 def _diffuse(rng: np.random.Generator, mics: np.ndarray, clips: Clips) -> np.ndarray:
     """Stretches of one noise, mixed to the coherence of sound from everywhere."""
-    spectra = fft.rfft(_stretches(rng, [clips[rng.integers(len(clips))]], len(mics)))
+    spectra = fft.rfft(_stretches(rng, [clips[int(rng.integers(len(clips)))]], len(mics)))
     spacings = np.linalg.norm(mics[:, None] - mics, axis=2) / SPEED_OF_SOUND
     mixing = diffuse_field(fft.rfftfreq(SECONDS * RATE, 1 / RATE), spacings, 0.5)
     return fft.irfft(np.einsum("fij,jf->if", mixing, spectra))

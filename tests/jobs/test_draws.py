@@ -133,7 +133,9 @@ def test_kept_sites_are_joined_along_time(noisy):
 @pytest.mark.parametrize("job", ["denoise", "hpss", "enhance"])
 def test_post_processing_can_be_switched_off(job):
     audio = samples.load("drums")[: MIX.shape[1]] if job == "denoise" else MIX
-    on, off = (getattr(audiobayes, job)(audio, RATE, postprocess=each) for each in (True, False))
+    options = {"preset": "untrained"} if job == "enhance" else {}  # its default has none
+    run = getattr(audiobayes, job)
+    on, off = (run(audio, RATE, postprocess=each, **options) for each in (True, False))
     assert off.summary["settings"]["postprocess"] is False
     stem = "noise" if job == "denoise" else STEMS[job]
     assert snr_db(off[stem], on[stem]) < 45

@@ -19,7 +19,9 @@ MIX += 0.005 * np.random.default_rng(0).normal(size=MIX.shape)
 
 def run(job, audio, rate=RATE):
     """The job's main output, after checking what must hold for any input."""
-    result = getattr(audiobayes, job)(audio, rate, **({"sources": 2} if job == "separate" else {}))
+    # The two microphones are equally good, so `enhance` could choose either.
+    options = {"separate": {"sources": 2}, "enhance": {"reference": 1}}.get(job, {})
+    result = getattr(audiobayes, job)(audio, rate, **options)
     audio = np.asarray(audio, float)
     if job == "pitch":
         assert (

@@ -66,7 +66,8 @@ def snr_db(odds: np.ndarray, power: np.ndarray) -> float:
 def _mean_power(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Of (microphones, bins, frames), whitened. A low power keeps out a burst at one of them."""
     power = np.abs(cells) ** 2
-    spectra, weights = power.mean(2, keepdims=True) + 1e-20, np.float32(weights / weights.sum())
+    spectra = power.mean(2, keepdims=True) + 1e-20
+    weights = (weights / weights.sum()).astype(np.float32)
     mean = np.tensordot(weights, (power / spectra) ** tuning.MEAN_POWER, 1)
     return mean ** (1 / tuning.MEAN_POWER) * np.exp(np.tensordot(weights, np.log(spectra), 1))
 

@@ -53,7 +53,8 @@ class Heard(NamedTuple):
 
 
 class VoicePreset(Preset):
-    hop_share, chunk_frames = tuning.HOP_SHARE, tuning.CHUNK_FRAMES
+    hop_share = tuning.HOP_SHARE
+    chunk_frames: tuple[int, ...] = tuning.CHUNK_FRAMES
 
     def __init__(self, recording: Recording, options: EnhanceOptions) -> None:
         options.check_against(recording)

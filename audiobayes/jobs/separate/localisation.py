@@ -61,7 +61,7 @@ class Beams:
 
     def shares(self, cells: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """Of each cell, under a mixture of angular Gaussians beside a flat class for the echoes."""
-        density = _density(self.matches(cells, delays), self.whitening.shape[1])
+        density = _density(self.matches(cells, delays), len(self.whitening[0]))
         return density / (density.sum(1, keepdims=True) + 1)
 
 
