@@ -29,6 +29,10 @@ TRUST = 10.0
 NOISE_WEIGHT, NOISE_WEIGHT_ALONE = 1.5, 2.0
 #: The share of the noise that stays. A steady rest of it sounds better than bursts.
 FLOOR = 0.025
+#: The shape of each gain's prior. Far under 1 a gain is either off or on, and chains cannot mix.
+GAIN_SHAPE = 1.5
+#: The prior means of the voice's gain in the beams before the last, and of the steady noise.
+LEAK, STEADY = 0.1, 0.3
 #: The least variance of a beam, in which the noise has about 1.
 QUIETEST = 1e-5
 
@@ -52,7 +56,10 @@ def spatial_voice(data: VoiceSpectra) -> None:
         v = numpyro.sample("v", dist.InverseGamma(TRUST, TRUST * data.speech))  # eq. 2
         r = numpyro.sample("r", dist.InverseGamma(TRUST, TRUST * data.noise))
     with plates(frequency=bins, beam_=beams):
-        a, c, steady = (numpyro.sample(n, dist.Gamma(0.05, 1e-3)) for n in ("a", "c", "steady"))
+        voice_mean = jnp.full(beams, LEAK).at[-1].set(1.0)
+        a = numpyro.sample("a", dist.Gamma(GAIN_SHAPE, GAIN_SHAPE / voice_mean))
+        c = numpyro.sample("c", dist.Gamma(GAIN_SHAPE, GAIN_SHAPE))
+        steady = numpyro.sample("steady", dist.Gamma(GAIN_SHAPE, GAIN_SHAPE / STEADY))
     with plates(frequency_=bins, row=beams, column=beams, part=2):
         q = numpyro.sample("Q", dist.Normal(0.0, 40.0))
     numpyro.factor("jacobian", 2 * data.live.sum() * jnp.linalg.slogdet(as_complex(q))[1])

@@ -1,7 +1,6 @@
 """Variational EM for `models/spatial_voice.py`: factors for v and r, and points for the rest.
 
-The log likelihood is -Σ (power/variance + log variance) over the beams. Sampling holds Q where
-those steps leave it, and gives all else to HMC.
+Sampling holds Q where those steps leave it. `conditionals/beams.py` has the updates.
 """
 
 from functools import partial
@@ -11,12 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from audiobayes.inference.conditionals import demixing, multiplicative
+from audiobayes.inference.conditionals import beams, demixing
 from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.scope import Arrays, Scope, Values
-from audiobayes.inference.updates import Hamiltonian, Laws, Sampler
-from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step
+from audiobayes.inference.updates import Block, Laws, Sampler
+from audiobayes.inference.variational import Point, PositivePoint, Scheme
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
 
 #: Each variance over the cells, and what weighs it in the beams.
@@ -24,37 +23,10 @@ _WEIGHTS = {"v": "a", "r": "c"}
 _CELLS = {weight: site for site, weight in _WEIGHTS.items()}
 
 
-def _pulls(site: str, scope: Scope) -> tuple[Array, Array]:
-    """The likelihood's gradient along a site, as up - down."""
-    down = scope.data.live / scope["variance"]
-    both = scope["power"] * down**2, down
+def _term(site: str, scope: Scope) -> beams.Term:
     if site in _WEIGHTS:
-        up, down = ((scope[_WEIGHTS[site]][..., None] * each).sum(1) for each in both)
-    else:
-        cells = scope[_CELLS[site]][:, None] if site in _CELLS else 1
-        up, down = ((cells * each).sum(2) for each in both)
-    return up, down
-
-
-def _cell_factor(site: str, scope: Scope, shared: Values) -> dist.InverseGamma:
-    """InverseGamma(the prior's shape + v down, its rate + v² up).
-
-    A source's term in a beam has the share G of its variance, and counts as G observations of
-    the energy G² |y|²/a. At a fixed point this is the mode of log v.
-    """
-    (up, down), prior, now = _pulls(site, scope), scope.prior(site), scope[site]
-    return dist.InverseGamma(prior.concentration + now * down, prior.rate + now**2 * up)
-
-
-def _cell_slope(site: str, scope: Scope) -> Array:
-    law = _cell_factor(site, scope, {})
-    return (law.rate / scope[site] - law.concentration - 1) / scope[site]
-
-
-def _mass(site: str, scope: Scope) -> Array:
-    if site in _WEIGHTS:
-        return _cell_factor(site, scope, {}).concentration
-    return multiplicative.mass(_pulls, site, scope)
+        return beams.Term(scope[_WEIGHTS[site]][..., None], 1, scope.data.live)
+    return beams.Term(scope[_CELLS[site]][:, None] if site in _CELLS else 1, 2, scope.data.live)
 
 
 def _objective(scope: Scope, factors: Laws) -> Array:
@@ -118,15 +90,15 @@ def _start_factors(values: Values, data: VoiceSpectra) -> Laws:
 
 _POINTS = "a", "c", "steady"
 _STEPS = (
-    *(multiplicative.step(site, _pulls) for site in _POINTS),
-    *(Step(site, partial(_cell_factor, site), partial(_cell_slope, site)) for site in _WEIGHTS),
+    *(beams.gain_step(site, _term) for site in _POINTS),
+    *(beams.source_step(site, _term) for site in _WEIGHTS),
     demixing.step(every=2),
 )
-_MOVE = Hamiltonian((*_WEIGHTS, *_POINTS), _mass, duration=2.0)
+_SWEEP = Block(tuple(beams.update(site, _term) for site in (*_WEIGHTS, *_POINTS)))
 RECIPES = (
     Recipe(
         Scheme(spatial_voice, _STEPS, _objective, _kept_amplitude),
-        Sampler((), (), _traced, _averaged, ("Q",), _MOVE),
+        Sampler((_SWEEP,), (), _traced, _averaged, ("Q",)),
         {"vb": (1, 4), "gibbs": (2, 60)},
         _start,
         _start_factors,
