@@ -30,7 +30,7 @@ NOISE_WEIGHT, NOISE_WEIGHT_ALONE = 1.5, 2.0
 #: The share of the noise that stays. A steady rest of it sounds better than bursts.
 FLOOR = 0.025
 #: The shape of each gain's prior. Far under 1 a gain is either off or on, and chains cannot mix.
-GAIN_SHAPE = 1.5
+GAIN_SHAPE = 3.0
 #: The prior means of the voice's gain in the beams before the last, and of the steady noise.
 LEAK, STEADY = 0.1, 0.3
 #: The least variance of a beam, in which the noise has about 1.
