@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from audiobayes.jobs.restore import RestoreResult, restore
     from audiobayes.jobs.separate import SeparateResult, separate
     from audiobayes.prepared import prepare
+    from audiobayes.streams.stream import Stream, live
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,10 +28,12 @@ __all__ = [
     "Posterior",
     "RestoreResult",
     "SeparateResult",
+    "Stream",
     "denoise",
     "enhance",
     "fit",
     "hpss",
+    "live",
     "pitch",
     "prepare",
     "restore",
@@ -45,6 +48,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'audiobayes' has no attribute {name!r}")
     homes = {"fit": "inference.fitting", "Posterior": "inference.posterior", "prepare": "prepared"}
+    homes |= dict.fromkeys(("live", "Stream"), "streams.stream")
     home = homes.get(name, f"jobs.{name.removesuffix('Result').lower()}")
     return getattr(import_module(f"audiobayes.{home}"), name)
 

@@ -6,7 +6,6 @@ import os
 import re
 import runpy
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -21,6 +20,8 @@ from audiobayes.inference.scope import Model
 
 #: A NumPyro function, or the file that defines it.
 ModelSource = Model | str | os.PathLike[str]
+#: The `__module__` of a function that was read from a file.
+FILE_MODULE = "edited_model"
 _PRINT_ONE = "`audiobayes model JOB` prints one to start from."
 
 
@@ -33,29 +34,28 @@ def load(source: Any) -> tuple[Model, str]:
     if not (path := Path(source)).is_file():
         raise AudioBayesError(f"The model {path} is not a file. {_PRINT_ONE}")
     try:
-        names = runpy.run_path(str(path), run_name="edited_model")
+        names = runpy.run_path(str(path), run_name=FILE_MODULE)
     except (Exception, SystemExit) as error:
         own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         where = f" at line {own[-1].lineno}" if own else ""
         raise AudioBayesError(f"{path} fails{where}: {one_line(error)}. Mend the file.") from None
-    found = [f for f in names.values() if inspect.isfunction(f) and f.__module__ == "edited_model"]
+    found = [f for f in names.values() if inspect.isfunction(f) and f.__module__ == FILE_MODULE]
     if not callable(model := names.get("model", found[0] if len(found) == 1 else None)):
         raise AudioBayesError(f"{path} defines no function named model. {_PRINT_ONE}")
     return model, str(source)
 
 
-def reads(model: Model, kind: Any, arguments: Callable[[Any], tuple[Any, ...]]) -> bool:
-    """Whether a user's model looks into a named tuple of this kind, among `arguments(tuple)`."""
-    asked = []
+def reads(model: Model, data: Any, *others: Any) -> set[str]:
+    """The fields of this named tuple that a user's model looks at, before it ends or fails."""
+    asked = set()
 
-    def ask(self: Any) -> None:
-        asked.append(self)
-        raise LookupError
+    def watch(name: str) -> property:
+        return property(lambda self: (asked.add(name), getattr(data, name))[1])  # type: ignore[func-returns-value]
 
-    watched = type("Watched", (kind,), dict.fromkeys(kind._fields, property(ask)))
+    watched = type("Watched", (type(data),), {name: watch(name) for name in data._fields})
     with suppress(Exception):  # the engine says later what is wrong with a model
-        jax.eval_shape(partial(handlers.seed(model, 0), *arguments(watched(*kind._fields))))
-    return bool(asked)
+        jax.eval_shape(partial(handlers.seed(model, 0), watched(*data), *others))
+    return asked
 
 
 def _names_in(node: ast.AST) -> set[str]:
@@ -89,7 +89,7 @@ def source_of(model: Model, usage: str) -> str:
     module = import_module(model.__module__)
     source = inspect.getsource(module)
     # The priors that it is built from are there to be edited too.
-    for name in "audiobayes.models.gamma_mrf", "audiobayes.models.sources":
+    for name in (f"audiobayes.models.{n}" for n in ("gamma_mrf", "ringing_drums", "sources")):
         source, uses = re.subn(rf"^from {name} import .*$", "", source, flags=re.MULTILINE)
         source = inspect.getsource(import_module(name)) * bool(uses) + source
     lines = source.splitlines()

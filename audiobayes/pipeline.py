@@ -19,7 +19,7 @@ from audiobayes.inference.fitting.progress import Progress, watched
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording, advanced
 from audiobayes.jobs import draws
-from audiobayes.jobs.base import Analysis, Job, Preset, Rendered
+from audiobayes.jobs.base import Analysis, Job, Judgement, Preset, Rendered
 from audiobayes.jobs.options import Options
 from audiobayes.kept import Kept
 from audiobayes.summary import build_summary
@@ -151,8 +151,15 @@ class Run:
     def _note(
         self, chunk: Chunk, analysis: Analysis, posterior: Posterior, heard: Posterior
     ) -> None:
-        self.fits.append(heard.info)
-        self.sites |= {**(analysis.sites or {}), **posterior.state}
+        info, before = heard.info, analysis.before
+        if before and self.options.custom:
+            lines, warnings = (
+                (*info.plan, *before.info.plan),
+                (*info.warnings, *before.info.warnings),
+            )
+            info = replace(info, plan=lines, warnings=warnings)
+        self.fits.append(info)
+        self.sites |= {**(before.state if before else {}), **posterior.state}
         if posterior.keep and self.options.keep:
             n = analysis.frames_per_hop
             self.kept.append(Kept.of(posterior, chunk.finer(n), self.preset.chunking.hop // n))
@@ -201,6 +208,13 @@ class Run:
             + self.findings.lines(found)
             + [summary.get("draws", "")] * bool(self.options.draws)
         )
+
+    def judgement(self, summary: dict[str, Any]) -> Judgement | None:
+        """The job's own, in place of the verdict of a sampler that was not run to be judged."""
+        found = summary["diagnostics"]
+        short = found["converged"] is None and found.get("quantities") == {}
+        plain = short and self.options.settings.chains == 1
+        return self.findings.judgement(summary["findings"]) if plain else None
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         return (self.first.tables() if self.first else {}) | self.findings.tables()

@@ -1,9 +1,9 @@
-"""The default of `hpss`: the two groups of group sparse NMF, each given a shape.
+"""`hpss --preset untrained`: the two groups of group sparse NMF, each given a shape.
 
 Drums are hits that ring out, the same way all through the recording. Notes belong to one segment,
 and their gains move slowly. The model is ours, after Chien and Hsieh, "Bayesian group sparse
 learning for music source separation", and so are the numbers. Every site has a Gamma prior, whose
-constants were fitted: see docs/benchmarks.md.
+constants `experiments/training/drum_priors.py` fits.
 
     percussive = hits · attack + (hits through the decays) · ring                    (1)
     harmonic = bumps · gains · notes                                                 (2)
@@ -29,6 +29,26 @@ RING_LAGS = (0, 1.5, 4, 9, 18, 32)
 FLOOR = 0.016
 #: In octaves above 20 Hz: the centre of each drum's register, and the knots of its attack.
 REGISTERS, ATTACK_KNOTS = np.linspace(2.2, 8.2, DRUMS), np.arange(0, 10.5, 0.5)
+
+
+class Priors(NamedTuple):
+    #: The Gamma shapes of the hits, the attack, the ringing, the notes and their gains.
+    shapes: Any
+    #: Prior means at 50, 150, 500, 2000 and 8000 Hz, of all drums or all notes together.
+    attack: Any
+    ring: Any
+    notes: Any
+    #: The ringing's mean at each stage, as a factor.
+    stages: Any
+
+
+FITTED = Priors(
+    shapes=[3.2, 26.0, 1.7, 2.1, 0.43],
+    attack=[0.0099, 0.06, 0.025, 0.025, 0.62],
+    ring=[0.034, 0.06, 0.9, 0.17, 0.027],
+    notes=[14.0, 1.1, 0.41, 0.09, 0.41],
+    stages=[0.51, 1.3, 4.3, 0.73, 0.51],
+)
 
 
 class Bands(NamedTuple):
@@ -81,32 +101,38 @@ def onsets_of(data: Bands) -> Array:
     return onsets / (onsets.sum(0) / data.live.sum() + 1e-9) + 0.07
 
 
-def ringing_drums(data: Bands) -> None:
-    """Each `curve` lists a prior mean at 50, 150, 500, 2000 and 8000 Hz."""
-    (frames, bands), (length, knots) = data.power.shape, data.bumps.shape
-    hertz, segments = data.hertz, frames // length
-
+def _drums(data: Bands, priors: Priors) -> Array:
+    """Eq. 1. The same few drums sound all through the recording."""
+    (frames, bands), shape = data.power.shape, priors.shapes
     # A drum is likelier to be struck where the power rises in its own register.
-    hits = _positive("hits", 1.5, onsets_of(data) ** 0.5, time=frames, drum_=DRUMS)
+    hits = _positive("hits", shape[0], onsets_of(data) ** 0.5, time=frames, drum_=DRUMS)
 
-    # Its attack is smooth in frequency. Its ringing is free, but dear where notes usually lie.
-    smooth = triangles(octaves_of(hertz), ATTACK_KNOTS)
-    usual = curve(20 * 2**ATTACK_KNOTS - 20, [0.007, 0.03, 0.02, 0.03, 0.5]) / DRUMS
-    attack = _positive("attack", 30.0, usual, drum=DRUMS, octave=len(smooth))
+    # Its attack is smooth in frequency.
+    smooth = triangles(octaves_of(data.hertz), ATTACK_KNOTS)
+    usual = curve(jnp.asarray(20 * 2**ATTACK_KNOTS - 20), priors.attack) / DRUMS
+    attack = _positive("attack", shape[1], usual, drum=DRUMS, octave=len(smooth))
+
+    # Its ringing passes through stages. Their spectra are free, but dear where notes usually lie.
     decays = triangles(np.arange(RING_LAGS[-1]), RING_LAGS)[:-1]
-    stages = jnp.interp(
-        np.linspace(0, 4, len(decays)), np.arange(5), np.array([0.5, 1.4, 3.6, 1.2, 0.45])
-    )
-    usual = stages[:, None, None] * curve(hertz, [0.03, 0.05, 0.7, 0.2, 0.025]) / DRUMS
-    ring = _positive("ring", 1.5, usual, stage=len(decays), drum=DRUMS, frequency=bands)
+    stages = jnp.interp(np.linspace(0, 4, len(decays)), np.arange(5), jnp.array(priors.stages))
+    usual = stages[:, None, None] * curve(data.hertz, priors.ring) / DRUMS
+    ring = _positive("ring", shape[2], usual, stage=len(decays), drum=DRUMS, frequency=bands)
     tails = convolve(hits, decays / decays.sum(1, keepdims=True)).reshape(frames, -1)
-    percussive = hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)  # eq. 1
+    return hits @ (attack @ smooth) + tails @ ring.reshape(-1, bands)
 
-    usual = curve(hertz, [12.0, 1.3, 0.35, 0.08, 0.4]) / NOTES
-    notes = _positive("notes", 1.9, usual, segment=segments, note=NOTES, frequency=bands)
-    gains = _positive("gains", 0.8, jnp.ones(()), segment=segments, knot=knots, note_=NOTES)
-    harmonic = (data.bumps @ gains @ notes).reshape(frames, bands)  # eq. 2
 
+def _notes(data: Bands, priors: Priors) -> Array:
+    """Eq. 2. Each segment has its own notes, which swell and fade slowly."""
+    (frames, bands), (length, knots), shape = data.power.shape, data.bumps.shape, priors.shapes
+    usual, segments = curve(data.hertz, priors.notes) / NOTES, frames // length
+    notes = _positive("notes", shape[3], usual, segment=segments, note=NOTES, frequency=bands)
+    gains = _positive("gains", shape[4], jnp.ones(()), segment=segments, knot=knots, note_=NOTES)
+    return (data.bumps @ gains @ notes).reshape(frames, bands)
+
+
+def ringing_drums(data: Bands, priors: Priors = FITTED) -> None:
+    percussive, harmonic = _drums(data, priors), _notes(data, priors)
+    frames, bands = data.power.shape
     observed = masked(data.live[:, None], data.mask)
     with plates(time=frames, frequency=bands):
         numpyro.deterministic("percussive", percussive)

@@ -113,6 +113,13 @@ def published_proper(data: Magnitudes, rank: int = PAPER_BASES) -> None:
     _paper(data, rank, dist.Gamma(0.5, 0.01))
 
 
+def _shaped(data: Magnitudes, rank: int, spectra: dist.Gamma, voice_mean: Array) -> None:
+    noise = _noise(data, rank, spectra, dist.Gamma(4.0, 4.0))
+    with plates(frequency=data.counts.shape[1], time=data.counts.shape[2]):
+        s = numpyro.sample("s", dist.Gamma(VOICE_SHAPE, VOICE_SHAPE / voice_mean[:, None]))
+    _observe(data, noise, s, gain_shape=50.0)
+
+
 def shaped(
     data: Magnitudes, noise_counts: Array, voice_mean: Array, rank: int = DEFAULT_BASES
 ) -> None:
@@ -120,7 +127,9 @@ def shaped(
 
     `noise_counts` and `voice_mean` are the prior means, in each bin, of w h and of s.
     """
-    noise = _noise(data, rank, dist.Gamma(1.0, rank / noise_counts[:, None]), dist.Gamma(4.0, 4.0))
-    with plates(frequency=data.counts.shape[1], time=data.counts.shape[2]):
-        s = numpyro.sample("s", dist.Gamma(VOICE_SHAPE, VOICE_SHAPE / voice_mean[:, None]))
-    _observe(data, noise, s, gain_shape=50.0)
+    _shaped(data, rank, dist.Gamma(1.0, rank / noise_counts[:, None]), voice_mean)
+
+
+def following(data: Magnitudes, spectra: tuple[Array, Array], voice_mean: Array) -> None:
+    """`shaped` for a live filter, where w has the shapes and rates that earlier frames left."""
+    _shaped(data, spectra[0].shape[2], dist.Gamma(*spectra), voice_mean)

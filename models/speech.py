@@ -10,7 +10,7 @@ The network has read the recording, so the prior is an empirical one, and nearly
 comes from it. `speech_network.py` holds the network.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,13 +38,16 @@ class Anchors(NamedTuple):
     #: (frames, bands) each.
     speech: Array
     noise: Array
+    #: (2, frames, bands): how many observations each anchor is worth, if not `TRUST` for each bin.
+    #: A live filter anchors the frame before at its own posterior.
+    pulls: Any = None
 
 
 def speech_in_noise(data: Spectrogram, anchors: Anchors) -> None:
     """Eqs. 1 to 3: speech `v` and noise `r`, each near to what the network expects."""
-    pull = TRUST * data.pooled
-    v = gamma_field("v", data, jnp.array(COUPLINGS), pull, anchors.speech)
-    r = gamma_field("r", data, jnp.array(COUPLINGS), pull, anchors.noise)
+    pulls = [TRUST * data.pooled] * 2 if anchors.pulls is None else anchors.pulls
+    v = gamma_field("v", data, jnp.array(COUPLINGS), pulls[0], anchors.speech)
+    r = gamma_field("r", data, jnp.array(COUPLINGS), pulls[1], anchors.noise)
     total = observe(data, v + r)
     gain = v / (v + NOISE_WEIGHT * r)
     keep(gain + SPEECH_FLOOR * (1 - gain), (v + UNHEARD * r) / total)

@@ -7,12 +7,13 @@ each cell it gives the log odds `o` of speech against noise, and the log `c` of 
 
 Two layers of recurrent units read whole frames, forwards and backwards. A small network, the same
 in every band, then joins their hints with the neighbouring cells and with the likeliest harmonics.
-A small judge tells speech from music. Arrays are (frames, recordings, bands).
+A small judge tells speech from music. For live use, a second set of weights has only the past:
+both ways then run forwards, and a `Memory` passes from frame to frame.
+Arrays are (frames, recordings, bands).
 """
 
-from collections.abc import Mapping
 from functools import cache
-from importlib import resources
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import ndimage
 
-Weights = Mapping[str, Array]
+from audiobayes.models.grid_network import Weights
 
 HOP_SECONDS, BIN_HZ = 0.016, 31.25
 #: The bins in each band: one under 2 kHz, where harmonics matter most, and more above.
@@ -32,10 +33,13 @@ CLASSES = ("speech", "music", "neither")
 _UNITS, _HINTS, _LOCAL, _PITCHES, _JUDGE_UNITS = 96, 4, 16, 96, 48
 #: The (frames, bands) offsets of the cells that the local network sees.
 _AROUND = ((0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-2, 0), (2, 0))
+_BEFORE = ((0, 0), (0, -1), (0, 1), (-1, 0), (-3, 0), (-2, 0), (-4, 0))
 #: The judge compares frames so far apart, and sees the spectrum in so many regions.
 _LAGS, _REGIONS = (2, 4, 8, 14, 24, 48), 8
 #: The frames over which the level and the floor are found, and the faintest power under that level.
 _LEVEL_FRAMES, _FLOOR_FRAMES, _FAINTEST = 251, 95, 1e-7
+#: Live, the level is found over the frames that are remembered, and the floor over so many of them.
+REMEMBERED, _LIVE_FLOOR_FRAMES = 127, 80
 
 
 def features(power: np.ndarray) -> np.ndarray:
@@ -77,34 +81,34 @@ JUDGE_SHAPES = {
 }
 
 
-@cache
-def bundled() -> Weights:
-    """The weights that ship with the package. CREDITS.md beside them names their training audio."""
-    with (resources.files(__package__) / "weights/speech.npz").open("rb") as file:
-        return {name: each.astype(np.float32) for name, each in np.load(file).items()}
-
-
 def _dense(weights: Weights, name: str, x: Array) -> Array:
     return x @ weights[name] + weights[f"{name}_bias"]
 
 
-def _read(weights: Weights, name: str, x: Array) -> Array:
-    """Gated recurrent units (Cho et al., 2014), run forwards and backwards."""
+def _one_way(weights: Weights, name: str, x: Array, state: Array, reverse: bool = False) -> Array:
+    """Gated recurrent units (Cho et al., 2014)."""
+    loop = weights[f"{name}_loop"]
 
-    def one_way(own: str, reverse: bool) -> Array:
-        loop = weights[f"{own}_loop"]
+    def step(state: Array, given: Array) -> tuple[Array, Array]:
+        (r, u, c), (hr, hu, hc) = jnp.split(given, 3, -1), jnp.split(state @ loop, 3, -1)
+        # tanh is cheaper than the sigmoid, and (1 + tanh)/2 is one too.
+        reset, update = (1 + jnp.tanh(r + hr)) / 2, (1 + jnp.tanh(u + hu)) / 2
+        state += update * (jnp.tanh(c + reset * hc) - state)
+        return state, state
 
-        def step(state: Array, given: Array) -> tuple[Array, Array]:
-            (r, u, c), (hr, hu, hc) = jnp.split(given, 3, -1), jnp.split(state @ loop, 3, -1)
-            # tanh is cheaper than the sigmoid, and (1 + tanh)/2 is one too.
-            reset, update = (1 + jnp.tanh(r + hr)) / 2, (1 + jnp.tanh(u + hu)) / 2
-            state += update * (jnp.tanh(c + reset * hc) - state)
-            return state, state
+    given = x @ weights[f"{name}_in"] + weights[f"{name}_bias"]
+    return lax.scan(step, state, given, reverse=reverse)[1]
 
-        given = x @ weights[f"{own}_in"] + weights[f"{own}_bias"]
-        return lax.scan(step, jnp.zeros((x.shape[1], len(loop))), given, reverse=reverse)[1]
 
-    return jnp.concatenate([one_way(f"{name}_f", False), one_way(f"{name}_b", True)], -1)
+def _read(weights: Weights, name: str, x: Array, states: Array | None = None) -> Array:
+    """Forwards and backwards; or from the `states` that earlier frames left, forwards twice."""
+    offline = states is None
+    first, second = jnp.split(jnp.zeros(x.shape[1:]) if states is None else states, 2, -1)
+    ways = (
+        _one_way(weights, f"{name}_f", x, first),
+        _one_way(weights, f"{name}_b", x, second, offline),
+    )
+    return jnp.concatenate(ways, -1)
 
 
 @cache
@@ -117,26 +121,79 @@ def _combs() -> np.ndarray:
     return (np.add.reduceat(ripple, np.cumsum(WIDTHS) - WIDTHS, 1) / WIDTHS).astype(np.float32)
 
 
-def _hidden(weights: Weights, seen: Array) -> Array:
-    """What the recurrent layers make of (2, frames, recordings, bands) features."""
+def _hidden(weights: Weights, seen: Array, states: Any = (None, None)) -> tuple[Array, Array]:
+    """What the recurrent layers make of (2, frames, recordings, bands), and their last states."""
     x = _dense(weights, "entry", jnp.concatenate(list(seen), -1))
     x = x * jax.nn.hard_sigmoid(2 * x)
-    x += _read(weights, "first", x)
-    return x + _read(weights, "second", x)
+    first = _read(weights, "first", x, states[0])
+    second = _read(weights, "second", x + first, states[1])
+    return x + first + second, jnp.stack([first[-1], second[-1]])
 
 
-def odds_and_scale(weights: Weights, seen: Array) -> tuple[Array, Array]:
-    """`o` and `c` of eq. 1, from the `features`."""
-    said = _dense(weights, "hints", _hidden(weights, seen))
-    (over_floor, over_level), combs = seen, _combs()
+def _cells(
+    weights: Weights, hidden: Array, seen: Array, around: list[Array]
+) -> tuple[Array, Array]:
+    said, (over_floor, over_level), combs = _dense(weights, "hints", hidden), seen, _combs()
     hints = jnp.split(said[..., :-_PITCHES], _HINTS, -1)
     harmonics = jax.nn.softmax(said[..., -_PITCHES:] + 1.5 * over_floor @ combs.T) @ combs
-    frames, padded = len(over_floor), jnp.pad(over_floor, [(2, 2), (0, 0), (1, 1)])
-    around = [padded[2 + t : 2 + t + frames, :, 1 + b : 1 + b + BANDS] for t, b in _AROUND]
     cells = jnp.stack([*around, *hints, 3 * harmonics, over_level, jnp.ones_like(over_level)])
     local = jax.nn.relu(weights["local"] @ cells.reshape(len(cells), -1))
     odds, scale = (weights["exit"] @ local).reshape(2, *over_floor.shape)
     return odds + hints[0], scale
+
+
+def odds_and_scale(weights: Weights, seen: Array) -> tuple[Array, Array]:
+    """`o` and `c` of eq. 1, from the `features`."""
+    frames, padded = seen.shape[1], jnp.pad(seen[0], [(2, 2), (0, 0), (1, 1)])
+    around = [padded[2 + t : 2 + t + frames, :, 1 + b : 1 + b + BANDS] for t, b in _AROUND]
+    return _cells(weights, _hidden(weights, seen)[0], seen, around)
+
+
+class Memory(NamedTuple):
+    """What the live network keeps of the past."""
+
+    #: (`REMEMBERED`, recordings, bands): the latest powers. They are 0 before the stream began.
+    power: Array
+    #: (4, recordings, bands): the latest features over the floor.
+    over_floor: Array
+    #: (2, recordings, units): the states of the two layers.
+    states: Array
+
+    @classmethod
+    def empty(cls, recordings: int) -> "Memory":
+        shapes = (REMEMBERED, recordings, BANDS), (4, recordings, BANDS), (2, recordings, _WIDTH)
+        return cls(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+
+
+def _over_last(frames: int, x: Array) -> Array:
+    """The sums of so many frames in a row."""
+    return jnp.tensordot(np.float32(np.tri(len(x)) - np.tri(len(x), k=-frames))[frames - 1 :], x, 1)
+
+
+def floor_of(power: Array) -> Array:
+    """For each frame after the `REMEMBERED`: the log of the lowest recent mean of 7 frames."""
+    power = power[REMEMBERED - _LIVE_FLOOR_FRAMES - 5 :]
+    sums, counts = (
+        sum(x[n : len(x) - 6 + n] for n in range(7)) for x in (power, 1.0 * (power > 0))
+    )
+    whole, reach = jnp.where(counts == 7, sums / 7, jnp.inf), (_LIVE_FLOOR_FRAMES, 1, 1)
+    least = lax.reduce_window(whole, jnp.inf, lax.min, reach, (1, 1, 1), "VALID")
+    return jnp.log(jnp.minimum(least, (sums / counts)[_LIVE_FLOOR_FRAMES - 1 :]))  # type: ignore[index]
+
+
+def live_opinions(weights: Weights, memory: Memory, power: Array) -> tuple[Array, Array, Memory]:
+    """`o` and `c` of eq. 1 for further frames of positive powers, and the memory after them."""
+    frames, every = len(power), jnp.concatenate([memory.power, power])
+    total = every[..., 3:] @ np.float32(WIDTHS[3:] / WIDTHS.sum())
+    level = (_over_last(REMEMBERED + 1, total) / _over_last(REMEMBERED + 1, total > 0))[..., None]
+    logs, level = jnp.log(power + _FAINTEST * level), jnp.log(level)
+    floor = jnp.logaddexp(floor_of(every), np.log(_FAINTEST) + level)
+    seen = jnp.stack([(logs - floor - 1.5) / 2.5, (logs - level + 3) / 4])
+    recent = jnp.concatenate([memory.over_floor, seen[0]])
+    padded = jnp.pad(recent, [(0, 0), (0, 0), (1, 1)])
+    around = [padded[4 + t : 4 + t + frames, :, 1 + b : 1 + b + BANDS] for t, b in _BEFORE]
+    hidden, states = _hidden(weights, seen, memory.states)
+    return *_cells(weights, hidden, seen, around), Memory(every[frames:], recent[frames:], states)
 
 
 def cues(seen: Array, odds: Array) -> Array:

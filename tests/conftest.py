@@ -1,10 +1,7 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
-# The tests spend most of their time compiling, and these flags halve that.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1" + (
-    " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # In the workers, glibc then keeps freed memory, and does not fault it in again page by page.
 os.environ |= dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**31 - 1))
@@ -14,6 +11,17 @@ import numpy as np
 import pytest
 
 from audiobayes import samples
+
+
+def pytest_configure(config):
+    """The tests spend most of their time compiling, and these flags halve that.
+
+    JAX reads them on first use. Only the long tests run for long enough to repay any optimising.
+    """
+    level = int(config.option.markexpr == "long")
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level={level}" + (
+        " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+    )
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -29,6 +37,16 @@ def private_cache(tmp_path_factory):
     from audiobayes.runtime import use_disk_cache
 
     use_disk_cache()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Each compiled program maps memory, and Linux allows a process 65,530 maps."""
+    yield
+    if os.path.exists(maps := "/proc/self/maps") and Path(maps).read_text().count("\n") > 35_000:
+        import jax
+
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from audiobayes import __version__
 from audiobayes.cli import interrupts
 from audiobayes.errors import AudioBayesError
-from audiobayes.jobs import COMMANDS, Flag
+from audiobayes.jobs import COMMANDS, LIVE, LIVE_FLAGS, Flag
 
 
 class _Parser(argparse.ArgumentParser):
@@ -88,6 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     for name, job in COMMANDS.items():
         added = command(commands, name, job.does, module="job", job_name=name)
         _add_flags(added.add_argument_group(job.about).add_argument, job.flags)
+        if name in LIVE:
+            _add_flags(added.add_argument_group("live sound").add_argument, LIVE_FLAGS)
         _add_shared_options(added, job.methods, job.presets)
     does = "print a job's model, to edit and run with --model"
     printer = command(commands, "model", does, module="model")

@@ -70,11 +70,11 @@ def _sampling(summary: dict[str, Any]) -> list[str]:
 
 def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
     plan = [f"  {line}" for line in plan_of(run.fits)] if run.options.custom else []
+    own = run.judgement(summary)
     return [
         *(plan and ["Plan:", *plan]),
         *run.lines(summary),
-        *_sampling(summary),
-        summary["diagnostics"]["verdict"],
+        *([own.advice] if own else [*_sampling(summary), summary["diagnostics"]["verdict"]]),
         *(f"Warning: {warning}" for warning in summary["warnings"]),
     ]
 

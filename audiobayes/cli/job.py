@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import stat
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,8 +14,8 @@ from audiobayes import jobs
 from audiobayes.cli import batch, single
 from audiobayes.cli.tasks import Source
 from audiobayes.errors import AudioBayesError, whole_number
-from audiobayes.io import staging
-from audiobayes.io.recording import MOST_CHANNELS
+from audiobayes.io import pcm, staging
+from audiobayes.io.recording import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
 
 def _channels(listed: str | None) -> list[int]:
@@ -39,18 +38,30 @@ def _is_pipe(path: Path) -> bool:
 
 
 @contextmanager
-def _stored(pipe: Path) -> Iterator[Path]:
+def _stored(pipe: Path, bare: pcm.Layout | None) -> Iterator[Path]:
     """A pipe's content as a temporary file, since an input is read more than once."""
-    if pipe == single.PIPE and (sys.stdin is None or sys.stdin.isatty()):
-        raise AudioBayesError("- reads standard input, but nothing is piped in. Give a file.")
-    with staging.staged(Path(tempfile.gettempdir()), "TMPDIR") as stage, ExitStack() as stack:
-        named = pipe != single.PIPE
-        stream = stack.enter_context(pipe.open("rb")) if named else sys.stdin.buffer
-        with (path := stage / (pipe.name if named else "stdin")).open("wb") as file:
+    with (
+        single.opened(pipe) as stream,
+        staging.staged(Path(tempfile.gettempdir()), "TMPDIR") as stage,
+    ):
+        with (path := stage / (pipe.name if pipe != single.PIPE else "stdin")).open("wb") as file:
+            header = file.write(pcm.endless_header(bare) if bare else b"")
             shutil.copyfileobj(stream, file)
-        if not path.stat().st_size:
+        if path.stat().st_size == header:
             raise AudioBayesError("The pipe is empty. Check the program that feeds it.")
         yield path
+
+
+def _bare(rate: int | None, channels: int | None, live: bool) -> pcm.Layout | None:
+    """The layout of an input with no header."""
+    if rate is None and channels is None:
+        return None
+    if rate is None or not live:
+        raise AudioBayesError(
+            "Headerless PCM needs both --live and --rate. Other input needs no --rate."
+        )
+    count = whole_number("channels", 1 if channels is None else channels, 1, MOST_CHANNELS)
+    return pcm.Layout(whole_number("rate", rate, LOWEST_RATE, HIGHEST_RATE), count)
 
 
 def run(
@@ -60,20 +71,33 @@ def run(
     stem: str | None = None,
     track: int | None = None,
     use_channels: str | None = None,
+    rate: int | None = None,
+    channels: int | None = None,
     **options: Any,
 ) -> None:
-    job, channels = jobs.load(job_name), _channels(use_channels)
+    job, used = jobs.load(job_name), _channels(use_channels)
+    bare = _bare(rate, channels, live := options.get("live", False))
     track = None if track is None else whole_number("track", track, 1, 1000)
     if stem and not to:
         raise AudioBayesError("--stem picks the output for --to. Give --to FILE too.")
     try:
+        if live:
+            from audiobayes.cli import live as piping  # these load both live jobs
+            from audiobayes.streams.stream import refuse_what_cannot_work
+
+            refuse_what_cannot_work(job_name, options)
+            if to == single.PIPE:
+                piped = bool(bare) or any(map(_is_pipe, inputs))
+                return piping.run(job, Source([*inputs], track, used), piped, bare, stem, **options)
         with ExitStack() as stack:
             if any(map(_is_pipe, inputs)) and options.get("scheduler"):
                 raise AudioBayesError(
                     "A cluster cannot read a pipe. Save it where the workers see it."
                 )
-            files = [stack.enter_context(_stored(p)) if _is_pipe(p) else p for p in inputs]
-            source = Source(files, track, channels)
+            files = [
+                stack.enter_context(_stored(p, bare)) if bare or _is_pipe(p) else p for p in inputs
+            ]
+            source = Source(files, track, used)
             if to:
                 single.run(job, source, to, stem, **options)
             else:

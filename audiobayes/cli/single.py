@@ -6,15 +6,15 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, redirect_stdout, suppress
+from contextlib import closing, contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from audiobayes import runtime
 from audiobayes.cli.destinations import plan_folders
 from audiobayes.cli.files import compiling, printed_lines, write_tables
-from audiobayes.cli.tasks import Source
+from audiobayes.cli.tasks import Source, run_of
 from audiobayes.dsp.chunks import Stems
 from audiobayes.errors import AudioBayesError
 from audiobayes.io import encoding, outputs, staging
@@ -104,6 +104,28 @@ def _deliver(stage: Path, made: Path, target: Path) -> list[str]:
     return staging.backup_warnings(moved)
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    if path != PIPE:
+        with path.open("rb") as file:
+            yield file
+    elif sys.stdin is None or sys.stdin.isatty():
+        raise AudioBayesError("- reads standard input, but nothing is piped in. Give a file.")
+    else:
+        yield sys.stdin.buffer
+
+
+def check_one_output(source: Source, target: Path, as_channels: bool, options: Any) -> None:
+    """It takes the options that serve only folders out."""
+    for name, (flag, usual) in _FOLDER_ONLY.items():
+        if options.pop(name, usual) != usual:
+            raise AudioBayesError(f"--to writes one file, so it takes no {flag}. Use -o for that.")
+    if not as_channels and (len(source.files) > 1 or source.files[0].is_dir()):
+        raise AudioBayesError("--to takes one recording. For several, name a folder with -o.")
+    if target == PIPE and sys.stdout.isatty():
+        raise AudioBayesError("--to - would write to the terminal. Pipe it to a program or a file.")
+
+
 def run(
     job: Job,
     source: Source,
@@ -113,15 +135,9 @@ def run(
     as_channels: bool = False,
     **options: Any,
 ) -> None:
-    for name, (flag, usual) in _FOLDER_ONLY.items():
-        if options.pop(name, usual) != usual:
-            raise AudioBayesError(f"--to writes one file, so it takes no {flag}. Use -o for that.")
-    if not as_channels and (len(source.files) > 1 or source.files[0].is_dir()):
-        raise AudioBayesError("--to takes one recording. For several, name a folder with -o.")
+    check_one_output(source, target, as_channels, options)
     (files,) = plan_folders(source.files, target, as_channels)[0].values()
     name, piped, suffix = _chosen(job, stem, target), target == PIPE, target.suffix.lower()
-    if piped and sys.stdout.isatty():
-        raise AudioBayesError("--to - would write to the terminal. Pipe it to a program or a file.")
     if not piped:
         read = [*files, *(each for each in options.values() if isinstance(each, Path))]
         staging.check_destinations([target.parent], [target.name], read, "--to")
@@ -133,7 +149,7 @@ def run(
     ):
         checked, recording = job.configure(**options), replace(source, files=files).recording()
         film = encoding.film_for(files[0], source.track, suffix)
-        done = Run(job, checked, recording)
+        done = run_of(job, checked, recording)
         warnings, made = _write(done, name, stage, target, quiet), stage / name
         if piped:
             with made.open("rb") as file:

@@ -11,6 +11,7 @@ from audiobayes.cli.files import compiling, write_folder
 from audiobayes.errors import AudioBayesError
 from audiobayes.io.recording import Recording, from_files
 from audiobayes.io.staging import SUMMARY, checksum
+from audiobayes.jobs.base import Job
 from audiobayes.jobs.options import Options
 from audiobayes.pipeline import Run
 
@@ -73,6 +74,14 @@ class Task:
         return earlier.job == self.job and whole and self.source.made(earlier)
 
 
+def run_of(job: Job, options: Options, recording: Recording) -> Run:
+    if not options.live:
+        return Run(job, options, recording)
+    from audiobayes.streams.run import LiveRun  # it loads both live jobs
+
+    return LiveRun(job, options, recording)
+
+
 def do(task: Task, options: Options | None = None) -> list[str]:
     """Returns the lines to print."""
     job, earlier = jobs.load(task.job), Earlier.of(task.folder)
@@ -80,5 +89,5 @@ def do(task: Task, options: Options | None = None) -> list[str]:
     if task.spares_results and earlier.job and not task.source.made(earlier):
         earlier = Earlier(task.folder)
     with compiling(task.quiet):
-        run = Run(job, options, task.source.recording())
+        run = run_of(job, options, task.source.recording())
         return write_folder(run, earlier, task.quiet, task.audio_format, task.source.identity())

@@ -17,7 +17,7 @@ from audiobayes.io.tags import Tags
 _BITS = {name: bits for name, bits in riff.BITS.items() if name.startswith("PCM")}
 
 
-def _wav_subtype(subtype: str) -> str:
+def wav_subtype(subtype: str) -> str:
     """The input's depth. Lossy formats have none, and other codecs decode to 16 bits."""
     if subtype in (*_BITS, "FLOAT", "DOUBLE"):
         return subtype
@@ -51,6 +51,13 @@ def _encoded(audio: np.ndarray, subtype: str) -> bytes:
     whole = np.ascontiguousarray(audio.T * 2.0**31, "<i4").reshape(-1, 1)
     top = whole.view(np.uint8)[:, 4 - _BITS[subtype] // 8 :]
     return (top ^ np.uint8(0x80) if subtype == "PCM_U8" else top).tobytes()
+
+
+def clipped_bytes(audio: np.ndarray, subtype: str) -> bytes:
+    """For a stream, whose header is gone and cannot become that of a float file."""
+    if subtype in _BITS:
+        audio = np.clip(_representable(audio, subtype), -1, 1 - 2.0 ** (1 - _BITS[subtype]))
+    return _encoded(audio, subtype)
 
 
 class _StemFile:
@@ -105,7 +112,7 @@ def write_stems(
 
     The last stem takes up the others' rounding, so integer stems add up to the input exactly.
     """
-    exact = _wav_subtype(like.subtype)
+    exact = wav_subtype(like.subtype)
     subtype = _flac_subtype(exact) if for_flac else exact
     files: dict[str, _StemFile] = {}
     with ExitStack() as stack:

@@ -62,10 +62,13 @@ COMMANDS = {
     ),
     "hpss": Command(
         "split music into its harmonic and percussive parts",
-        "the paper's model",
-        {"--prior": Flag("on the weights, with --preset paper", "lsm|laplace", picks_model=True)},
+        "stems",
+        {
+            "--residual": Flag("write what is neither note nor hit apart, as residual.wav"),
+            "--prior": Flag("on the weights, with --preset paper", "lsm|laplace", picks_model=True),
+        },
         "map|vb|gibbs",
-        "default|paper|gmrf",
+        "default|untrained|paper|gmrf",
     ),
     "enhance": Command(
         "find a voice in a noisy array",
@@ -94,15 +97,24 @@ COMMANDS = {
         "find simultaneous pitches, and write them as MIDI",
         "notes",
         {
-            "--min-pitch": Flag("the lowest fundamental to report (default: E1)", "HZ|NOTE"),
-            "--max-pitch": Flag("the highest (default: D7)", "HZ|NOTE"),
-            "--max-voices": Flag("the most pitches at once (default: 8)", "N", int),
+            "--min-pitch": Flag("the lowest fundamental to report (default: A0)", "HZ|NOTE"),
+            "--max-pitch": Flag("the highest (default: C8)", "HZ|NOTE"),
+            "--max-voices": Flag("the most notes at once (default: 8)", "N", int),
             "--min-note": Flag("the shortest note (default: 0.06)", "SECONDS", float),
             "--threshold": Flag("the least probability (default: 0.4)", "P", float),
+            "--tuning": Flag("the pitch of A4 (default: estimate it)", "HZ", float),
+            "--tempo": Flag("of the MIDI file, so that it lines up in a sequencer", "BPM", float),
         },
         "gibbs|map|vb",
-        "default|paper|unclustered",
+        "default|untrained|paper|unclustered",
     ),
+}
+#: The jobs that have a filter in `streams`.
+LIVE = "denoise", "enhance"
+LIVE_FLAGS = {
+    "--live": Flag("use only the past; with --to -, pass each hop on at once"),
+    "--rate": Flag("the input is 16-bit PCM with no header, at this rate", "HZ", int),
+    "--channels": Flag("and has so many channels (default: 1)", "N", int),
 }
 
 

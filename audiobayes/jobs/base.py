@@ -32,8 +32,8 @@ class Analysis(NamedTuple):
     effort: float = 1.0
     #: The sites that only the job's other models have, so that `keep` passes over them.
     others: tuple[str, ...] = ()
-    #: The sites of a fit that set its prior, which a result lists beside its own.
-    sites: Mapping[str, Any] | None = None
+    #: A fit that set its prior. A result lists that one's sites too, and for an edit its plan.
+    before: Posterior | None = None
 
 
 class Rendered(NamedTuple):
@@ -95,6 +95,11 @@ class Preset(ABC):
         """There is no posterior if the analysis gave no data."""
 
 
+class Judgement(NamedTuple):
+    good: bool
+    advice: str
+
+
 class Findings:
     """Gathers, chunk by chunk, all that a run says and writes beside its stems."""
 
@@ -145,6 +150,14 @@ class Findings:
     def shortfall(self, found: dict[str, Any]) -> str:
         """A report's headline, if the job did not do what it is for, however well the fit went."""
         return ""
+
+    def judgement(self, found: dict[str, Any]) -> Judgement | None:
+        """What a user is told where one short chain, which is the default, cannot be judged."""
+        return None
+
+    def played(self, span: tuple[int, int]) -> dict[str, np.ndarray]:
+        """For a report, by name: these samples of any results that are not sound, as sound."""
+        return {}
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         """The files beside the stems: the lines of each text, or its bytes."""

@@ -7,6 +7,7 @@ from jax import Array
 from audiobayes.dsp.transforms import band_sums
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.models import speech_network as network
+from audiobayes.models.grid_network import Weights, bundled
 from audiobayes.models.speech_network import BANDS
 
 #: The network reads so many frames at a time. Half of it must divide the chunks' sizes.
@@ -16,7 +17,7 @@ _EMPTY, _SUREST = 1e-8, 9.0
 
 
 @program()
-def _heard(weights: network.Weights, seen: Array) -> Array:
+def _heard(weights: Weights, seen: Array) -> Array:
     """(frames, the odds and scales of the bands and then the class logits), from their features.
 
     The network reads half-overlapping windows, about as long as it was trained on. So the end of
@@ -39,7 +40,7 @@ def listened(power: np.ndarray, frames: int) -> list[np.ndarray]:
     """The odds, the scales and the class logits, for up to `frames` rows of up to `BANDS`."""
     seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
     seen = np.pad(seen, ((0, 0), (0, frames - len(power)), (0, 0)), "symmetric")
-    said = np.asarray(cached_export("speech network", _heard, network.bundled(), seen))
+    said = np.asarray(cached_export("speech network", _heard, bundled("speech"), seen))
     return np.split(said[: len(power)], [BANDS, 2 * BANDS], axis=1)
 
 

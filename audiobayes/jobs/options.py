@@ -25,6 +25,8 @@ class Options:
     in_memory: bool = False
     #: Whether the recording is fitted whole, as by `prepare`.
     one_chunk: bool = False
+    #: Whether the command runs the job's live filter over the recording.
+    live: bool = False
     draws: int = 0
     keep: tuple[str, ...] = ()
     postprocess: bool = True

@@ -77,7 +77,7 @@ def next_steps(summary: dict[str, Any], idle: str) -> list[str]:
         if "gibbs" in COMMANDS.get(summary["job"], COMMANDS["denoise"]).methods:
             steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 4.")
     elif settings["chains"] == 1:
-        steps.append("Run with --chains 2 or more, to see whether other chains agree.")
+        steps.append("To see whether other chains agree, run with --chains 4.")
     elif "splits" in summary["findings"]:
         steps.append("Run with more --chains, to average over more of the splits that fit.")
     elif not found["converged"]:

@@ -44,12 +44,15 @@ def _table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
+def _player(mp3: bytes) -> str:
+    return f'<audio controls src="data:audio/mpeg;base64,{b64encode(mp3).decode()}"></audio>'
+
+
 def _figure(panel: Panel, mp3: bytes = b"") -> str:
     data = b64encode(png(panel)).decode()
     image = f'<img alt="{escape(panel.title)}" src="data:image/png;base64,{data}">'
-    player = f'<audio controls src="data:audio/mpeg;base64,{b64encode(mp3).decode()}"></audio>'
     caption = f"<figcaption>{_tag('b', panel.title + '.')} {escape(panel.caption)}</figcaption>"
-    return f"<figure>{caption}{image}{player if mp3 else ''}</figure>"
+    return f"<figure>{caption}{image}{_player(mp3) if mp3 else ''}</figure>"
 
 
 def _mixing_rows(found: dict[str, Any]) -> Iterator[list[object]]:
@@ -65,8 +68,11 @@ def _mixing_rows(found: dict[str, Any]) -> Iterator[list[object]]:
 def _sections(run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str]) -> Iterator[str]:
     judged, shortfall = summary["diagnostics"], run.findings.shortfall(summary["findings"])
     good, headline = judged["converged"] and not shortfall, _HEADLINES[judged["converged"]]
+    if own := run.judgement(summary):
+        good, headline = own.good, "The result is clear." if own.good else "The result is in doubt."
     yield f'<div id="verdict" class="{"good" if good else "doubtful"}">'
-    yield f"<p>{_tag('b', shortfall or headline)} {escape(judged['verdict'])}</p>"
+    said = own.advice if own else judged["verdict"]
+    yield f"<p>{_tag('b', shortfall or headline)} {escape(said)}</p>"
     yield _list([*found, *(f"Warning: {each}" for each in summary["warnings"])])
     steps = checks.next_steps(summary, run.findings.idle_advice)
     yield f"<p><b>What to try next</b></p>{_list(steps)}</div>"
@@ -77,6 +83,9 @@ def _sections(run: Run, sounds: Sounds, summary: dict[str, Any], found: list[str
     top = sounds.tracks["input"].spectrogram.decibels.max()
     for name, track in sounds.tracks.items():
         yield _figure(track.spectrogram.picture(name, "", top), sounds.mp3(name))
+    for name, sound in run.findings.played(sounds.span).items():
+        caption = f"<figcaption>{_tag('b', name + '.')} Played with a plain tone.</figcaption>"
+        yield f"<figure>{caption}{_player(sounds.encoded(sound[None]))}</figure>"
 
     yield _tag("h2", "Where the result is uncertain")
     yield _figure(run.findings.error_panel(top))

@@ -64,8 +64,10 @@ class Sounds:
 
     def mp3(self, name: str) -> bytes:
         """All tracks share one gain, so that they can be compared."""
+        return self.encoded(np.concatenate(self.tracks[name].excerpt, axis=1))
+
+    def encoded(self, excerpt: np.ndarray) -> bytes:
         ratio = Fraction(_PLAYER_RATE, self.recording.rate).limit_denominator(1000)
-        excerpt = np.concatenate(self.tracks[name].excerpt, axis=1)
         audio = signal.resample_poly(excerpt, ratio.numerator, ratio.denominator, axis=1)
         encoded = io.BytesIO()
         soundfile.write(encoded, np.clip(0.7 * audio.T, -1, 1), _PLAYER_RATE, format="MP3")

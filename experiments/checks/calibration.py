@@ -24,6 +24,7 @@ SAMPLERS: dict[str, tuple[Callable[[], Small], int]] = {
     "robust NMF": (small_models.robust, 8),
     "group sparse NMF": (small_models.group_sparse, 40),
     "ringing drums": (small_models.drums, 5),
+    "sources in beams": (small_models.beams, 5),
     "spatial NMF": (small_models.spatial, 30),
     "harmonic SBL": (small_models.harmonic, 30),
 }

@@ -22,6 +22,7 @@ from audiobayes.models import group_sparse_nmf as group_models
 from audiobayes.models import harmonic_sbl as harmonic_models
 from audiobayes.models import robust_nmf as robust_models
 from audiobayes.models import spatial_nmf as spatial_models
+from audiobayes.models.band_sources import Beams, band_sources
 from audiobayes.models.complex_parts import adjoint, as_complex, as_pairs, packed_products
 from audiobayes.models.harmonic_peaks import HARMONICS, Peaks
 from audiobayes.models.ringing_drums import Bands, ringing_drums
@@ -192,6 +193,23 @@ def drums() -> Small:
     return Small(recipe.model, recipe.sampler, (blank,), "power", holding, features)
 
 
+def beams() -> Small:
+    """Two beams of three frames, of which the last is unobserved."""
+    expected = jnp.asarray(np.random.default_rng(0).uniform(0.2, 1, (3, 3, 2)), float)
+    hertz, weight = jnp.array([100.0, 3000]), jnp.array([1.0, 4])
+    blank = Beams(jnp.ones((2, 3, 2)), jnp.arange(3) < 2, hertz, weight, expected)
+
+    def features(scope: Scope) -> Array:
+        return _logs(scope["drums"][0], scope["notes_image"][1], scope["variance"][0, 1])
+
+    def holding(power: Array) -> tuple[Any, ...]:
+        return (blank._replace(power=power),)
+
+    return Small(
+        band_sources, recipes.of(band_sources).sampler, (blank,), "power", holding, features
+    )
+
+
 def array_spectra(sources: int) -> tuple[ArraySpectra]:
     """Noise at two microphones."""
     rng = np.random.default_rng(0)
@@ -273,3 +291,8 @@ def gamma_field() -> Small:
         lambda at: _logs(at["v"], at["r"]),
         draw_prior,
     )
+
+
+def expected_peaks() -> tuple[Peaks, Array]:
+    (data,) = peaks()
+    return data, jnp.asarray(np.random.default_rng(0).normal(size=data.usable.shape), float)

@@ -44,11 +44,12 @@ def piece(seed: int, seconds: float = 12.0) -> list[Note]:
     return sorted(played)
 
 
-def synthesised(score: mido.MidiFile, font: Path, rate: int) -> np.ndarray:
+def synthesised(score: mido.MidiFile, font: Path, rate: int, dry: bool = False) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         notes, sound = Path(folder, "piece.mid"), Path(folder, "piece.wav")
         score.save(notes)
         flags = f"-niq -o synth.dynamic-sample-loading=1 -r {rate} -O float -F".split()
+        flags = ["-R0", "-C0"] * dry + flags  # no reverberation and no chorus
         subprocess.run(["fluidsynth", *flags, sound, font, notes], check=True, capture_output=True)
         return soundfile.read(sound)[0].mean(1)
 

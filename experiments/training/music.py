@@ -8,6 +8,7 @@ a melody by a vocoder.
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import mido
 import numpy as np
@@ -60,7 +61,14 @@ def _score(rng: Generator, parts: dict[int, Notes]) -> mido.MidiFile:
     return score
 
 
-def sung(rng: Generator, voices: Clips, beat: float, tonic: int, ease: float = 1.0) -> np.ndarray:
+class Song(NamedTuple):
+    audio: np.ndarray
+    #: For each sample: its pitch as a key, and whether it is voiced.
+    keys: np.ndarray
+    voiced: np.ndarray
+
+
+def sung(rng: Generator, voices: Clips, beat: float, tonic: int, ease: float = 1.0) -> Song:
     """A reader's formants, with the vowels drawn out, on a melody with glides and vibrato.
 
     With more `ease` it is nearer to speech: quicker, and less sure of its pitch.
@@ -93,13 +101,14 @@ def sung(rng: Generator, voices: Clips, beat: float, tonic: int, ease: float = 1
     tone, breath = stft.forward(np.stack([unit(pulses), sounds.hiss(rng, length)]))
     voicing = np.interp(places, np.arange(len(cells)), voiced)[:, None]
     voicing = voicing / (1 + (stft.frequencies(RATE) / rng.uniform(3000, 9000)) ** 2)
-    return unit(stft.inverse(formants * (voicing * tone + (1.02 - voicing) * breath), length))
+    audio = unit(stft.inverse(formants * (voicing * tone + (1.02 - voicing) * breath), length))
+    return Song(audio, keys, (voicing[:, 0] > 0.5).repeat(stft.hop)[stft.hop // 2 :][:length])
 
 
 def soloist(rng: Generator, voices: Clips) -> np.ndarray:
     """A singer alone, who is the hardest to tell from a speaker."""
     song = sung(rng, voices, rng.uniform(0.25, 0.7), int(rng.integers(44, 66)), rng.uniform(1, 3))
-    return sounds.in_a_room(rng, song, rng.uniform(0, 35), 1.5)
+    return sounds.in_a_room(rng, song.audio, rng.uniform(0, 35), 1.5)
 
 
 def piece(rng: Generator, font: Path, voices: Clips) -> np.ndarray:
@@ -116,7 +125,7 @@ def piece(rng: Generator, font: Path, voices: Clips) -> np.ndarray:
         parts = {int(n): band[n] for n in rng.choice(list(band), players, replace=False)}
         played = np.resize(synthesised(_score(rng, parts), font, RATE), SECONDS * RATE)
         layers.append(np.tanh(unit(played) * rng.choice([0.1, 0.1, 0.1, 1.5])))
-    layers += [sung(rng, voices, beat, tonic - 4 * n) for n in range(singers)]
+    layers += [sung(rng, voices, beat, tonic - 4 * n).audio for n in range(singers)]
     mix = sum(unit(layer) * log_uniform(rng, 0.4, 1) for layer in layers)
     return sounds.in_a_room(rng, np.asarray(mix), rng.uniform(-3, 30), 2.0)
 

@@ -20,8 +20,10 @@ def wander(rng: Generator, length: int, knots: int) -> np.ndarray:
     return np.interp(np.arange(length), places, rng.normal(size=len(places))).astype(np.float32)
 
 
-def filtered(audio: np.ndarray, order: int, hertz: float | list[float], kind: str) -> np.ndarray:
-    sections = signal.butter(order, hertz, kind, fs=RATE, output="sos")
+def filtered(
+    audio: np.ndarray, order: int, hertz: float | list[float], kind: str, rate: int = RATE
+) -> np.ndarray:
+    sections = signal.butter(order, hertz, kind, fs=rate, output="sos")
     return signal.sosfilt(sections, audio).astype(np.float32)
 
 
@@ -38,12 +40,14 @@ def excerpt(rng: Generator, clips: Clips, length: int) -> np.ndarray:
     return clip[start : start + length]
 
 
-def in_a_room(rng: Generator, audio: np.ndarray, direct_db: float, longest: float) -> np.ndarray:
+def in_a_room(
+    rng: Generator, audio: np.ndarray, direct_db: float, longest: float, rate: int = RATE
+) -> np.ndarray:
     """With an RT60 of up to `longest` seconds, and the direct sound so far above the rest."""
     rt60 = log_uniform(rng, 0.15, longest)
-    time = np.arange(int(0.8 * rt60 * RATE)) / RATE
+    time = np.arange(int(0.8 * rt60 * rate)) / rate
     grain = rng.normal(size=len(time)) * (rng.random(len(time)) < 0.01 + (time / 0.04) ** 2)
-    dull = filtered(grain, 1, log_uniform(rng, 800, 4000), "low")
+    dull = filtered(grain, 1, log_uniform(rng, 800, 4000), "low", rate)
     tail = (dull + (grain - dull) * np.exp(-4 * time / rt60)) * np.exp(-6.9 * time / rt60)
     tail[: rng.integers(16, 120)] = 0
     response = (tail / np.linalg.norm(tail)).astype(np.float32)
@@ -132,7 +136,7 @@ def clatter(rng: Generator, length: int) -> np.ndarray:
     return _struck(rng, length, np.cumsum(gaps / gaps.mean() * log_uniform(rng, 0.04, 0.8)), things)
 
 
-def _drum(rng: Generator) -> np.ndarray:
+def drum(rng: Generator) -> np.ndarray:
     """A skin whose pitch sags, a rattle, or both."""
     time = np.arange(int(0.6 * RATE)) / RATE
     hertz = log_uniform(rng, 50, 500) * (1 + rng.uniform(0, 0.5) * np.exp(-time / 0.04))
@@ -155,7 +159,7 @@ def drummer(rng: Generator, length: int) -> np.ndarray:
         bar = rng.random(8) < rng.uniform(0.1, 0.5)
         bar[rng.integers(8)] = True
         times = step * np.flatnonzero(np.resize(bar, int(length / RATE / step)))
-        played += log_uniform(rng, 0.2, 1) * _struck(rng, length, times, [_drum(rng)])
+        played += log_uniform(rng, 0.2, 1) * _struck(rng, length, times, [drum(rng)])
     return unit(played)
 
 

@@ -8,11 +8,9 @@ give the same weights. A run that was stopped goes on from its checkpoint in OUT
 """
 
 import argparse
-import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +18,29 @@ import numpy as np
 import optax
 from jax import Array
 
+from audiobayes.experiments.training.descent import BLOCK, first_weights, save, train
 from audiobayes.experiments.training.mixtures import Mixture, Simulator, read_folder
 from audiobayes.experiments.training.music import soloist
 from audiobayes.experiments.training.sounds import RATE, drummer
 from audiobayes.models import speech_network as network
-from audiobayes.models.speech_network import CLASSES, WIDTHS, Weights
+from audiobayes.models.grid_network import Weights
+from audiobayes.models.speech_network import CLASSES, WIDTHS
 
 #: A step sees so many pieces of so many frames. The pieces of a block of steps are shuffled.
-BATCH, FRAMES, BLOCK = 24, 96, 10
-PEAK_RATE, WEIGHT_DECAY = 3e-3, 0.05
-CHECKPOINT_STEPS = 500
+BATCH, FRAMES = 24, 96
 #: Errors are taken on magnitudes to this power, which is near to loudness (Braun and Tashev, 2021).
 _COMPRESSION = 0.3
 #: The weights of the phase, of the error's energy in dB and of the spread, set by short runs.
 _PHASE, _ENERGY, _SPREAD = 0.3, 0.025, 0.003
-Loss = Callable[[Weights, Mixture], Array]
 
 
 def prior_loss(weights: Weights, batch: Mixture) -> Array:
+    return opinion_loss(*network.odds_and_scale(weights, batch.seen), batch.truth)
+
+
+def opinion_loss(odds: Array, scale: Array, truth: Array) -> Array:
     """How far the posterior mean is from the speech, and how well the spread covers that error."""
-    odds, scale = network.odds_and_scale(weights, batch.seen)
-    (power, clean, cross), log_gain = batch.truth, jax.nn.log_sigmoid(odds)
+    (power, clean, cross), log_gain = truth, jax.nn.log_sigmoid(odds)
     logs, clean_logs, gain = jnp.log(power + 1e-9), jnp.log(clean + 1e-9), jnp.exp(log_gain)
     kept, wanted = (jnp.exp(_COMPRESSION * x) for x in (log_gain + logs / 2, clean_logs / 2))
     # |a - b|² = (|a| - |b|)² + 2|a||b|(1 - cos), whose second term is the phase's.
@@ -61,14 +61,6 @@ def judge_loss(prior: Weights, weights: Weights, batch: Mixture) -> Array:
     return optax.softmax_cross_entropy(logits, wanted).mean()
 
 
-def first_weights(rng: np.random.Generator, shapes: dict[str, Any]) -> Weights:
-    def drawn(name: str, shape: tuple[int, ...]) -> np.ndarray:
-        inputs = shape[1] if name in ("local", "exit") else shape[0]
-        return rng.normal(0, (len(shape) > 1) * 0.6 / inputs**0.5, shape).astype(np.float32)
-
-    return {name: jnp.asarray(drawn(name, shape)) for name, shape in shapes.items()}
-
-
 def block(
     simulator: Simulator, rng: np.random.Generator, kinds: tuple[str | None, ...]
 ) -> Iterator[Mixture]:
@@ -82,58 +74,6 @@ def block(
     for chosen in rng.permutation(BLOCK * BATCH).reshape(BLOCK, BATCH):
         seens, truths, labels = zip(*(pieces[n] for n in chosen), strict=True)
         yield Mixture(np.stack(seens, 2), np.stack(truths, 2), np.array(labels))
-
-
-def _optimiser(steps: int) -> optax.GradientTransformation:
-    """Muon for the large matrices and Adam for the rest. The rate falls to zero in a line."""
-    turns = [0, min(100, steps / 10), 0.3 * steps, steps]
-
-    def rate(step: Any) -> Array:
-        return jnp.interp(step + 1, jnp.array(turns), PEAK_RATE * jnp.array([0, 1, 1, 0.005]))
-
-    def large(weights: Any) -> Any:
-        axes = optax.contrib.MuonDimensionNumbers()
-        return jax.tree.map(lambda each: axes if each.size > 2000 else None, weights)
-
-    muon = optax.contrib.muon(
-        rate, beta=0.9, weight_decay=WEIGHT_DECAY, consistent_rms=0.2, adam_b2=0.99,
-        muon_weight_dimension_numbers=large,
-    )  # fmt: skip
-    return optax.chain(optax.clip_by_global_norm(0.1), muon)
-
-
-def train(
-    loss: Loss,
-    weights: Weights,
-    blocks: Callable[[int], Iterator[Mixture]],
-    steps: int,
-    checkpoint: Path,
-) -> tuple[Weights, list[float]]:
-    """The weights, and each step's loss. `blocks(n)` gives the nth block's batches."""
-    optimiser = _optimiser(steps)
-
-    @jax.jit
-    def step(weights: Weights, state: Any, batch: Mixture) -> tuple[Any, Any, Array]:
-        value, slopes = jax.value_and_grad(loss)(weights, batch)
-        change, state = optimiser.update(slopes, state, weights)
-        return optax.apply_updates(weights, change), state, value
-
-    state, losses = optimiser.init(weights), []
-    if checkpoint.exists():
-        weights, state, losses = pickle.loads(checkpoint.read_bytes())
-    while len(losses) < steps:
-        for batch in blocks(len(losses) // BLOCK):
-            weights, state, value = step(weights, state, batch)
-            losses.append(float(value))
-        if len(losses) % CHECKPOINT_STEPS == 0 or len(losses) >= steps:
-            print(
-                f"{checkpoint.stem}, step {len(losses)}: {np.mean(losses[-CHECKPOINT_STEPS:]):.4f}",
-                flush=True,
-            )
-            partly = checkpoint.with_suffix(".part")
-            partly.write_bytes(pickle.dumps((*jax.device_get((weights, state)), losses)))
-            partly.replace(checkpoint)
-    return weights, losses
 
 
 def main() -> None:
@@ -166,8 +106,7 @@ def main() -> None:
     first, kinds = first_weights(rng, network.JUDGE_SHAPES), ("speech", "music") * 2 + ("neither",)
     loss, checkpoint = partial(judge_loss, prior), args.out / "judge.pkl"
     judge, _ = train(loss, first, partial(blocks, kinds), args.judge_steps, checkpoint)
-    halves: Any = {name: np.float16(each) for name, each in {**prior, **judge}.items()}
-    np.savez_compressed(args.out / "speech.npz", **halves)
+    save(args.out / "speech.npz", {**prior, **judge})
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from audiobayes.inference.conditionals import multiplicative
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Conditional, Update
 from audiobayes.inference.variates import keep_in_range, normals, open_uniforms
-from audiobayes.inference.variational import Step
+from audiobayes.inference.variational import PositivePoint, Step, centre
 
 #: A proposal's mean lies at most this many of its own deviations from where it starts.
 _FURTHEST = 2.0
@@ -42,7 +42,7 @@ def pulls(terms: Terms, site: str, scope: Scope) -> tuple[Array, Array]:
     return (down * scope["power"] / variance).sum(axis), down.sum(axis)
 
 
-def _cell_factor(terms: Terms, site: str, scope: Scope, shared: Values) -> dist.InverseGamma:
+def _cell_factor(terms: Terms, site: str, scope: Scope) -> dist.InverseGamma:
     """InverseGamma(the prior's shape + v down, its rate + v² up).
 
     A source's term in a beam has the share G of its variance, and counts as G observations of
@@ -53,12 +53,18 @@ def _cell_factor(terms: Terms, site: str, scope: Scope, shared: Values) -> dist.
 
 
 def _cell_slope(terms: Terms, site: str, scope: Scope) -> Array:
-    law = _cell_factor(terms, site, scope, {})
+    law = _cell_factor(terms, site, scope)
     return (law.rate / scope[site] - law.concentration - 1) / scope[site]
 
 
-def source_step(site: str, terms: Terms) -> Step:
-    return Step(site, partial(_cell_factor, terms, site), partial(_cell_slope, terms, site))
+def source_step(site: str, terms: Terms, point: bool = False) -> Step:
+    """As a `point`, only the factor's centre is kept."""
+
+    def factor(scope: Scope, shared: Values) -> dist.Distribution:
+        law = _cell_factor(terms, site, scope)
+        return PositivePoint(centre(law)) if point else law
+
+    return Step(site, factor, partial(_cell_slope, terms, site))
 
 
 def gain_step(site: str, terms: Terms) -> Step:

@@ -1,11 +1,9 @@
 """Fit by sampling."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from audiobayes.inference import diagnostics, hmc, kernel, nuts
@@ -67,14 +65,8 @@ class _Chains:
         self, bits: jax.Array, args: Any, warmup: int, extra: Values, *firsts: Values
     ) -> Any:
         keys = jax.random.split(jax.random.wrap_key_data(bits, impl=jax.random.key_impl(self.key)))
-        plan, count = self.plan, self.problem.settings.chains // len(firsts)
-        own = partial(starts, self.problem.recipe, plan.model, plan.sampler.held, count)
-        stacked = (
-            jax.random.split(keys[0], len(firsts)),
-            jax.tree.map(lambda *x: jnp.stack(x), *firsts),
-        )
-        values = jax.lax.map(lambda each: own(each[0], args, each[1], extra), stacked)
-        values = {site: each.reshape(-1, *each.shape[2:]) for site, each in values.items()}
+        plan, recipe, count = self.plan, self.problem.recipe, self.problem.settings.chains
+        values = starts(recipe, plan.model, plan.sampler.held, count, keys[0], args, extra, *firsts)
         return _plain(kernel.begin(plan, keys[1], args, values, warmup))
 
     def _advance(self, args: Any, fields: tuple[Any, ...], count: int) -> Any:

@@ -15,8 +15,7 @@ from audiobayes.inference.scope import Model, Scope, Values
 _SCATTER = 0.2
 
 
-@program(0, 1, 2, 3)
-def starts(
+def _around(
     recipe: Recipe, model: Model, held: tuple[str, ...], chains: int, key: jax.Array, *given: Any
 ) -> Values:
     """Draws from the guide that the recipe's steps reach. Sites that it lacks are scattered.
@@ -50,3 +49,15 @@ def starts(
         return extra | jax.tree.map(partial(jnp.where, possible), apart, middle)
 
     return jax.lax.map(draw, (jnp.arange(chains), jax.random.split(key, chains)))
+
+
+@program(0, 1, 2, 3)
+def starts(
+    recipe: Recipe, model: Model, held: tuple[str, ...], chains: int, key: jax.Array, *given: Any
+) -> Values:
+    """For so many chains, which are shared among the first values after the data and `extra`."""
+    args, extra, *firsts = given
+    own = partial(_around, recipe, model, held, chains // len(firsts))
+    stacked = jax.random.split(key, len(firsts)), jax.tree.map(lambda *x: jnp.stack(x), *firsts)
+    values = jax.lax.map(lambda each: own(each[0], args, each[1], extra), stacked)
+    return {site: each.reshape(-1, *each.shape[2:]) for site, each in values.items()}

@@ -6,6 +6,7 @@ candidate and state, or leaves it empty. So one visit can swap a note for its oc
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from audiobayes.models.harmonic_peaks import (
     Peaks,
     crowding,
     evidence,
+    expected_peaks,
     harmonic_peaks,
 )
 
@@ -223,7 +225,7 @@ _RECIPE = Recipe(
     Scheme(harmonic_peaks, (_GREEDY,), point_objective, lambda scope: _voices(scope) / MOST_NOTES),
     Sampler((Block((_GIBBS,)),), traced=_traced, averaged=_averaged),
     {"gibbs": (1, 10), "map": (1, 3)},
-    lambda rng, data: {"state": np.zeros(data.pitches.shape, np.int32)},
+    lambda rng, data, *_, **sizes: {"state": np.zeros(data.pitches.shape, np.int32)},
     _points,
     start_iterations=1,
     warmup_share=0.2,
@@ -233,4 +235,4 @@ _RECIPE = Recipe(
     likelihood={"peaks": (0,)},
     residuals=_level_errors,
 )
-RECIPES = (_RECIPE,)
+RECIPES = _RECIPE, replace(_RECIPE, scheme=replace(_RECIPE.scheme, model=expected_peaks))

@@ -233,6 +233,10 @@ def _shaped_start(
     return _scattered(rng, data, rank, np.asarray(noise)[:, None] / rank, 1, voice[:, None])
 
 
+def _following_start(rng: Generator, data: models.Magnitudes, spectra: Any, voice: Any) -> Arrays:
+    return _scattered(rng, data, spectra[0].shape[2], spectra[0] / spectra[1], 1, voice[:, None])
+
+
 def _start_factors(values: Values, data: models.Magnitudes) -> Laws:
     """Narrow factors with these means."""
     return {site: dist.Gamma(jnp.full_like(mean, 100), 100 / mean) for site, mean in values.items()}
@@ -281,6 +285,7 @@ def _recipe(model: Model, start: Callable[..., Arrays], sites: str, iterations: 
 
 RECIPES = (
     _recipe(models.shaped, _shaped_start, "w h g s", 60),
+    _recipe(models.following, _following_start, "w h g s", 60),
     _recipe(models.published, _paper_start, "beta w h g s", 200),
     _recipe(models.published_proper, _paper_start, "beta w h g s", 200),
 )

@@ -8,8 +8,8 @@ from audiobayes.models.sources import Spectrogram
 from audiobayes.models.speech import Anchors, speech_in_noise
 
 
-def _start(rng: Generator, data: Spectrogram, anchors: Anchors) -> Arrays:
+def at_anchors(rng: Generator, data: Spectrogram, anchors: Anchors) -> Arrays:
     return {"v": anchors.speech, "r": anchors.noise}  # type: ignore[dict-item]
 
 
-RECIPES = (sum_recipe(speech_in_noise, _start, "r", anchored=True, loose=False),)
+RECIPES = (sum_recipe(speech_in_noise, at_anchors, "r", anchored=True, loose=False),)

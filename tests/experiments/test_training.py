@@ -1,11 +1,26 @@
-"""The speech network's training, on the bundled samples."""
+"""The programs that fit the networks and the numbers, on the bundled samples."""
 
+import jax
 import numpy as np
 import pytest
 
 from audiobayes import samples
-from audiobayes.experiments.training import music, speech
+from audiobayes.experiments.training import (
+    bands,
+    descent,
+    drums,
+    keys,
+    live_speech,
+    music,
+    pitch_odds,
+    recitals,
+    speech,
+)
 from audiobayes.experiments.training.mixtures import Simulator
+from audiobayes.experiments.training.players import Song
+from audiobayes.models.band_sources import NETWORK
+from audiobayes.models.grid_network import bundled
+from audiobayes.models.key_network import SHAPES
 from audiobayes.models.speech_network import PRIOR_SHAPES
 
 
@@ -14,19 +29,59 @@ def test_a_short_run_lowers_the_loss_and_a_stopped_one_goes_on_to_the_same_weigh
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(speech, "BATCH", 4)
-    monkeypatch.setattr(speech, "CHECKPOINT_STEPS", 10)
+    monkeypatch.setattr(descent, "CHECKPOINT_STEPS", 10)
     rng, voices = np.random.default_rng(0), [samples.load("speech")]
     songs = [samples.load("guitar"), music.soloist(rng, voices)]
     simulator = Simulator(rng, voices, [[samples.load("vinyl")]], songs, stock=1)
-    first, saved = speech.first_weights(rng, PRIOR_SHAPES), {}
+    first, saved = descent.first_weights(rng, PRIOR_SHAPES), {}
 
     def blocks(number):
         if number:
             saved[number] = (tmp_path / "a.pkl").read_bytes()
         return speech.block(simulator, np.random.default_rng(number % 2), (None,))
 
-    weights, losses = speech.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
+    weights, losses = descent.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
     assert np.mean(losses[20:]) < np.mean(losses[:10]) - 0.02  # on the same batches
     (tmp_path / "a.pkl").write_bytes(saved[2])
-    again, _ = speech.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
+    again, _ = descent.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
     np.testing.assert_array_equal(again["entry"], weights["entry"])
+
+
+def drum_batch(rng):
+    tempo = {kind: [np.resize(samples.load("guitar"), 240_000)] for kind in bands.TRACKS}
+    tempo["drums"] = [np.resize(samples.load("drums"), 240_000)]
+    return descent.pieces(rng, [drums.example(*bands.mixed(rng, tempo, drums.LENGTH))], 2, 64)
+
+
+def key_batch(rng):
+    part = recitals.Hall([], []).synthesiser(rng, Song(recitals.SECONDS, 0.5, 0))
+    return keys.batch(rng, [keys.example(rng, {kind: [part] for kind in recitals.PARTS})])
+
+
+def speech_batch(rng):
+    sounds = [samples.load(name) for name in ("speech", "vinyl", "guitar")]
+    return next(live_speech.block(Simulator(rng, sounds[:1], [sounds[1:2]], sounds[2:], 1), rng))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "program", "shapes", "batch"),
+    [
+        ("drums", drums, NETWORK.shapes, drum_batch),
+        ("keys", keys, SHAPES, key_batch),
+        ("live_speech", live_speech, PRIOR_SHAPES, speech_batch),
+    ],
+)
+def test_the_bundled_weights_fit_what_their_program_makes(name, program, shapes, batch):
+    rng, loss = np.random.default_rng(0), jax.jit(program.loss)
+    assert {key: each.shape for key, each in bundled(name).items()} == shapes
+    made = batch(rng)
+    assert loss(bundled(name), made) < loss(descent.first_weights(rng, shapes), made) - 0.02
+
+
+def test_the_calibration_finds_a_planted_line():
+    rng = np.random.default_rng(0)
+    odds = rng.normal(0, 3, (5, 20_000))
+    right = rng.logistic(size=20_000) < 0.6 * odds[2] - 1
+    found = pitch_odds.fitted([pitch_odds.Heard(odds, right, 100)])
+    assert found == pytest.approx((2, 0.6, -1), abs=0.05)

@@ -12,9 +12,10 @@ from audiobayes.inference import recipes, variates, variational
 from audiobayes.inference.kernel import advance, begin
 from audiobayes.inference.plan import make_plan, site_shapes
 from audiobayes.jobs.separate.first_pass import first_pass
+from audiobayes.models.band_sources import band_sources
 from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.models.group_sparse_nmf import scale_mixture
-from audiobayes.models.harmonic_peaks import harmonic_peaks
+from audiobayes.models.harmonic_peaks import expected_peaks
 from audiobayes.models.harmonic_sbl import clustered
 from audiobayes.models.restoration import Bounds, Suspects, censored, clicked
 from audiobayes.models.ringing_drums import ringing_drums
@@ -37,14 +38,15 @@ KERNELS = {
         clicked,
         lambda: (Suspects(np.ones(8), np.ones(6, bool), np.arange(5)[None], 1, 2, 3, 8000),),
     ),
-    "hpss": (ringing_drums, lambda: small.drums().args),
+    "hpss": (band_sources, lambda: small.beams().args),
+    "hpss, untrained": (ringing_drums, lambda: small.drums().args),
     "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
     "enhance": (spatial_voice, small.voice_spectra),
     "enhance, untrained": (shaped, lambda: small.robust().args),
     "separate": (spatial_sources, lambda: small.array_spectra(2)),
     "separate, full rank": (spatial_sources, lambda: small.array_spectra(3)),
     "separate, paper": (proper, lambda: small.spatial().args),
-    "pitch": (harmonic_peaks, small.peaks),
+    "pitch": (expected_peaks, small.expected_peaks),
     "pitch, paper": (clustered, lambda: small.harmonic().args),
 }
 

@@ -107,7 +107,7 @@ def test_a_fit_whose_gradient_is_nan_says_that_it_is_stuck():
     assert "stuck: 100%" in found["verdict"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stock_model_gets_its_fast_updates_and_both_methods_agree():
     guided = fit(shaped, *COUNTS)
     sampled = fit(shaped, *COUNTS, method="gibbs", iterations=2000, keep="s")

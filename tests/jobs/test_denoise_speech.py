@@ -11,6 +11,7 @@ from audiobayes import denoise, model_files, samples
 from audiobayes.experiments.scenes.cases import strummed
 from audiobayes.jobs.denoise.stretches import likeliest_path
 from audiobayes.models import speech, speech_network
+from audiobayes.models.grid_network import bundled
 from audiobayes.samples import RATE, at_snr, snr_db
 
 
@@ -24,7 +25,7 @@ def sources(result):
 
 
 def test_the_weights_are_whole_small_and_credited():
-    shapes = {name: each.shape for name, each in speech_network.bundled().items()}
+    shapes = {name: each.shape for name, each in bundled("speech").items()}
     assert shapes == speech_network.PRIOR_SHAPES | speech_network.JUDGE_SHAPES
     folder = resources.files("audiobayes.models") / "weights"
     assert len((folder / "speech.npz").read_bytes()) < 2_000_000
@@ -68,6 +69,7 @@ def test_a_voice_over_music_gets_the_careful_model_unless_the_user_overrules_it(
     assert snr_db(voice, denoise(mix, RATE, source="speech").clean) > 3 + 3
 
 
+@pytest.mark.slow
 def test_a_programme_is_divided_where_the_music_ends_and_starts(voice):
     music = strummed(5) * voice.std() / strummed(5).std()
     truth = np.r_[music, voice, voice, voice, music]

@@ -133,7 +133,7 @@ def test_kept_sites_are_joined_along_time(noisy):
 @pytest.mark.parametrize("job", ["denoise", "hpss", "enhance"])
 def test_post_processing_can_be_switched_off(job):
     audio = samples.load("drums")[: MIX.shape[1]] if job == "denoise" else MIX
-    options = {"preset": "untrained"} if job == "enhance" else {}  # its default has none
+    options = {} if job == "denoise" else {"preset": "untrained"}  # their defaults have none
     run = getattr(audiobayes, job)
     on, off = (run(audio, RATE, postprocess=each, **options) for each in (True, False))
     assert off.summary["settings"]["postprocess"] is False

@@ -30,6 +30,7 @@ from audiobayes.models import (
     spatial_sources,
     spatial_voice,
 )
+from audiobayes.models.band_sources import band_sources
 from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.models.group_sparse_nmf import laplace
 from audiobayes.models.robust_nmf import shaped
@@ -58,6 +59,8 @@ def printed(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("words", "stock", "args"),
     [
+        ("hpss", band_sources, lambda: small_models.beams().args),
+        ("pitch", harmonic_peaks.expected_peaks, small_models.expected_peaks),
         ("hpss", ringing_drums.ringing_drums, lambda: small_models.drums().args),
         ("hpss --preset paper --prior laplace", laplace, lambda: small_models.group_sparse().args),
         ("enhance", spatial_voice.spatial_voice, small_models.voice_spectra),
@@ -88,7 +91,7 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, hiss, c
     assert json.loads(Path("mine/summary.json").read_text())["settings"]["model"] == "mine.py"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy, voice):
     quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -40 * x)
     stock, edited = (
@@ -103,7 +106,7 @@ def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(nois
     assert snr_db(voice[:RATE], noisy[:RATE]) + 6 < edited_db < stock_db
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_edit_of_a_discrete_site_reaches_the_pitches():
     def silenced(data):
         condition(harmonic_peaks.harmonic_peaks, {"state": np.zeros(data.usable.shape, int)})(data)
@@ -157,14 +160,14 @@ def test_a_start_is_made_to_fit_the_edited_sites():
     assert start["new"] == pytest.approx(50, abs=2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_edited_sampler_agrees_with_nuts_where_the_stock_one_does_not():
     plan, ours, unedited = edit_agreement.compare("robust NMF", "prior family")
     assert [line[:2] for line in plan.lines if line.method != "Gibbs"] == [("s", "MH")]
     assert ours < Z_LIMIT < unedited
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_truth_ranks_uniformly_among_a_samplers_draws():
     counts = calibration.rank_counts(calibration.ranks(small_models.robust(), 15, 300))
     assert np.abs(counts - 30).max() < Z_LIMIT * 27**0.5

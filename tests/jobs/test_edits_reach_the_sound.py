@@ -77,7 +77,7 @@ def with_factor(factor):
     return model
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_faint_factor_changes_the_fit_faintly():
     faint = with_factor(lambda data, s: -0.03 * s.mean())
     stock, result = (enhance(MIX, RATE, preset="untrained", model=model) for model in (None, faint))
@@ -86,7 +86,7 @@ def test_a_faint_factor_changes_the_fit_faintly():
     assert after == pytest.approx(before, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_factor_that_acts_only_in_a_later_chunk_acts():
     def on_loud_frames(data, s):
         level = data.counts.mean((0, 1))
@@ -104,7 +104,7 @@ def test_a_factor_that_acts_only_in_a_later_chunk_acts():
     assert result.voice[burst].std() < 0.95 * stock.voice[burst].std()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_low_rank_source_is_fitted_until_it_settles(noisy, voice, tmp_path):
     nmf = """H = numpyro.sample("H", dist.Gamma(1.0, 1.0).expand([len(data.power), 8]))
     W = numpyro.sample("W", dist.Gamma(1.0, 1.0).expand([data.power.shape[1], 8]))

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from helpers import methods_of, tone
+from scipy import signal
 
 from audiobayes import AudioBayesError, hpss, samples
-from audiobayes.jobs.hpss import default, tuning
+from audiobayes.jobs.hpss import ringing, tuning
 from audiobayes.samples import RATE, snr_db
 
 LENGTH = 5 * RATE
@@ -32,17 +33,39 @@ def test_a_guitar_parts_from_drums_whatever_the_seed_and_either_alone_stays_whol
     assert snr_db(DRUMS, hpss(DRUMS, RATE).percussive) > 11
 
 
+def test_the_untrained_preset_parts_them_too():
+    assert snr_db(GUITAR, hpss(GUITAR + DRUMS, RATE, preset="untrained").harmonic) > 9
+
+
+def test_consonants_go_with_the_notes_or_else_into_the_residual():
+    voice = np.resize(samples.load("speech"), LENGTH)
+    drums = samples.at_snr(DRUMS, voice, 5)
+    usual, apart = hpss(voice + drums, RATE), hpss(voice + drums, RATE, residual=True, draws=1)
+    np.testing.assert_allclose(apart.harmonic + apart.residual, usual.harmonic, atol=1e-6)
+    assert usual.residual is None
+    treble = signal.butter(4, 4000, "high", fs=RATE, output="sos")
+    hisses, kept, rest = signal.sosfilt(treble, [voice, usual.harmonic, apart.residual])
+    assert min(kept @ hisses, rest @ hisses) > 0.5 * hisses @ hisses
+    assert apart.residual.std() < 0.6 * apart.harmonic.std()
+
+
+def test_the_stereo_image_helps():
+    notes, drums = np.outer([1, 0.3], GUITAR), np.outer([0.3, 1], DRUMS)
+    each = [hpss(channel, RATE).harmonic for channel in notes + drums]
+    assert snr_db(notes, hpss(notes + drums, RATE).harmonic) > snr_db(notes, np.array(each)) + 3
+
+
 def test_a_song_of_several_chunks_has_no_seam_and_carries_its_drums(monkeypatch):
     guitar, drums = (np.resize(samples.load(name), 16 * RATE) for name in ("guitar", "drums"))
     drums = samples.at_snr(drums, guitar, 0)
     monkeypatch.setattr(tuning, "CHUNK_SEGMENTS", (2,))
-    begin, carried = default.start, []
+    begin, carried = ringing.settled, []
 
-    def start(rng, data, ring):
+    def start(args, levels, ring):
         carried.append(ring is not None)
-        return begin(rng, data, ring)
+        return begin(args, levels, ring)
 
-    monkeypatch.setattr(default, "start", start)
+    monkeypatch.setattr(ringing, "settled", start)
     error = hpss(guitar + drums, RATE).harmonic - guitar
     assert carried[:3] == [False, True, True]
     assert (error.reshape(16, -1).std(1) < 0.55 * guitar.std()).all()
@@ -54,7 +77,8 @@ def test_a_song_of_several_chunks_has_no_seam_and_carries_its_drums(monkeypatch)
     [
         ({"preset": "paper", "iterations": 50}, {"A_r": "MH", "S_h": "Gibbs", "gamma_r": "MH"}),
         ({"preset": "paper", "prior": "laplace", "method": "vb", "iterations": 40}, {"A_r": "SVI"}),
-        ({"method": "gibbs", "iterations": 20}, {"hits": "HMC"}),
+        ({"preset": "untrained", "method": "gibbs", "iterations": 20}, {"hits": "HMC"}),
+        ({"method": "gibbs", "iterations": 20}, {"drums": "MH"}),
     ],
 )
 @pytest.mark.slow
@@ -68,6 +92,8 @@ def test_the_other_presets_and_methods_part_a_melody_from_drums(options, plan):
     assert ("gamma_r" in methods_of(result)) == ("gamma_r" in plan)
 
 
-def test_the_prior_belongs_to_the_paper():
+def test_the_prior_belongs_to_the_paper_and_the_residual_to_the_default():
     with pytest.raises(AudioBayesError, match="preset paper"):
         hpss(GUITAR, RATE, prior="laplace")
+    with pytest.raises(AudioBayesError, match="no residual"):
+        hpss(GUITAR, RATE, preset="paper", residual=True)

@@ -2,6 +2,7 @@
 
 import csv
 
+import mido
 import numpy as np
 import pretty_midi
 import pytest
@@ -11,8 +12,9 @@ from scipy import signal
 
 from audiobayes import AudioBayesError, pitch
 from audiobayes.cli import run_command
+from audiobayes.experiments.training.players import Played, struck
 from audiobayes.jobs.pitch import formats
-from audiobayes.jobs.pitch.notes import Note
+from audiobayes.jobs.pitch.notes import Note, limited
 from audiobayes.jobs.pitch.scales import to_hertz
 from audiobayes.samples import RATE
 
@@ -81,6 +83,31 @@ def test_long_silence_changes_nothing_and_late_notes_are_on_time():
     assert [note.offset for note in result.notes] == pytest.approx([181] * 3, abs=0.05)
 
 
+@pytest.mark.parametrize("preset", ["default", "untrained"])
+@pytest.mark.parametrize("hertz", [429, 452])
+def test_a_scale_keeps_its_intervals_in_any_tuning(hertz, preset):
+    scale, off = [60, 62, 64, 65, 67, 69, 71, 72], np.resize([0.08, -0.08], 8)
+    sound = np.concatenate([pluck(key + 12 * np.log2(hertz / 440), 0.4) for key in scale + off])
+    result = pitch(sound, RATE, preset=preset)
+    assert keys(result) == scale
+    assert result.summary["findings"]["tuning"] == pytest.approx(hertz, abs=1)
+    assert keys(pitch(sound, RATE, preset=preset, tuning=hertz / 2 ** (1 / 12)))[0] == 61
+
+
+def test_the_whole_keyboard_is_heard_and_so_is_an_octave_on_stiff_strings():
+    notes = [(0, 21), (1, 108), (2, 96), (3, 55), (3.4, 67)]
+    played = [Played(start + 0.1, int(start) + 0.9, key, 90) for start, key in notes]
+    result = pitch(struck(np.random.default_rng(0), played, RATE, 4 * RATE), RATE)
+    assert keys(result) == [key for _, key in notes]
+    assert [n.onset for n in result.notes] == pytest.approx([p.start for p in played], abs=0.03)
+
+
+def test_no_more_notes_sound_at_once_than_there_are_voices():
+    notes = [Note(*times, 60 + n, 1, 1, 1) for n, times in enumerate([(0, 3), (0, 1.1), (1, 2)])]
+    assert [note[:3] for note in limited(notes, 2, 0.1)] == [(0, 1, 61), (0, 3, 60), (1, 2, 62)]
+    assert [note.pitch for note in limited(notes, 1, 0.1)] == [60]
+
+
 def test_each_option_changes_the_result():
     assert sorted(keys(pitch(CHORD, RATE, min_pitch="D3"))) == [64, 70]
     assert keys(pitch(CHORD, RATE, max_pitch=200)) == [48]
@@ -101,6 +128,8 @@ def test_each_option_changes_the_result():
         {"max_voices": 0},
         {"min_note": -1},
         {"threshold": 1},
+        {"tuning": 44},
+        {"tempo": 0},
     ],
 )
 def test_a_bad_option_is_named(options):
@@ -108,10 +137,16 @@ def test_a_bad_option_is_named(options):
         pitch(CHORD, RATE, **options)
 
 
-def test_the_files_agree_and_a_library_reads_the_midi(tmp_path):
+@pytest.mark.parametrize("flags", [[], ["--tempo", "93", "--report"]])
+def test_the_files_agree_and_a_library_reads_the_midi(flags, tmp_path, capsys):
     sound = np.r_[rest(0.3), pluck(57, 0.4), 0.4 * pluck(57, 0.4) + 0.4 * pluck(73, 0.4)]
     soundfile.write(tmp_path / "in.wav", sound, RATE)
-    assert run_command(["pitch", str(tmp_path / "in.wav"), "-o", str(tmp_path)]) == 0
+    assert run_command(["pitch", str(tmp_path / "in.wav"), "-o", str(tmp_path), *flags]) == 0
+    assert "--threshold" in capsys.readouterr().out
+    if flags:
+        score, page = mido.MidiFile(tmp_path / "notes.mid"), (tmp_path / "report.html").read_text()
+        assert (score.ticks_per_beat, round(mido.tempo2bpm(score.tracks[0][0].tempo))) == (480, 93)
+        assert (page.count("<audio"), page.count('class="good"')) == (2, 1)
     notes, rows = (
         list(csv.DictReader((tmp_path / n).read_text().splitlines()))
         for n in ("notes.csv", "pitch.csv")

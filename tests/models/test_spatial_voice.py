@@ -1,26 +1,55 @@
-"""The steps of the model of `enhance`, against its log density."""
+"""The updates of sources in beams, for `enhance` and `hpss`, against their log densities."""
 
+import jax.numpy as jnp
 import numpy as np
+import pytest
+from helpers import Z_LIMIT, geweke
 
 from audiobayes import fit
 from audiobayes.experiments.checks import small_models
 from audiobayes.inference import recipes
-from audiobayes.inference.check import slope_errors
+from audiobayes.inference.check import TOLERANCE, conditional_errors, slope_errors
+from audiobayes.inference.conditionals import beams
 from audiobayes.inference.plan import site_shapes
+from audiobayes.models.band_sources import band_sources
 from audiobayes.models.complex_parts import as_complex
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
 
 RNG = np.random.default_rng(0)
 
 
-def test_each_step_has_the_models_slope():
-    scheme, args = recipes.of(spatial_voice).scheme, small_models.voice_spectra()
+@pytest.mark.parametrize(
+    ("model", "args"),
+    [
+        (spatial_voice, small_models.voice_spectra),
+        (band_sources, lambda: small_models.beams().args),
+    ],
+)
+def test_each_step_has_the_models_slope_and_each_update_its_conditional(model, args):
+    recipe, args = recipes.of(model), args()
+    scheme = recipe.scheme
     values = {
         s: RNG.uniform(0.1, 1, k.shape) for s, k in site_shapes(scheme.model, args)[0].items()
     }
     errors = slope_errors(scheme.model, scheme.steps, args, values)
     assert set(errors) == set(values)
     assert max(errors.values()) < 1e-10
+    errors = conditional_errors(model, recipe.sampler.blocks, args, values)
+    assert set(errors) == set(values) - {"Q"}
+    assert max(errors.values()) < TOLERANCE
+
+
+@pytest.mark.slow
+def test_geweke_passes_and_catches_a_missing_jacobian(monkeypatch):
+    assert geweke(small_models.beams()) < Z_LIMIT
+    at = beams._Entries._at
+
+    def lopsided(self, value):
+        density, step, precision = at(self, value)
+        return density - jnp.log(value), step, precision
+
+    monkeypatch.setattr(beams._Entries, "_at", lopsided)
+    assert geweke(small_models.beams(), chains=500) > Z_LIMIT
 
 
 def test_the_last_beam_learns_to_cancel_a_noise_from_one_place():

@@ -22,6 +22,8 @@ from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
 from audiobayes.inference import diagnostics
 from audiobayes.inference.recipe import start_for
 from audiobayes.inference.scope import Scope
+from audiobayes.jobs.hpss import tuning
+from audiobayes.models.ringing_drums import Priors, ringing_drums
 from audiobayes.models.spatial_sources import spatial_sources
 from audiobayes.samples import RATE, snr_db
 
@@ -102,18 +104,30 @@ def test_its_model_files_run_on_todays_data(name, args):
 
 
 FEWER_BASES = partial(spatial_sources, bases=24, lags=4)
+OLD_DRUMS = partial(
+    ringing_drums,
+    priors=Priors(
+        shapes=[1.5, 30.0, 1.5, 1.9, 0.8],
+        attack=[0.007, 0.03, 0.02, 0.03, 0.5],
+        ring=[0.03, 0.05, 0.7, 0.2, 0.025],
+        notes=[12.0, 1.3, 0.35, 0.08, 0.4],
+        stages=[0.5, 1.4, 3.6, 1.2, 0.45],
+    ),
+)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("job", ["denoise", "hpss", "enhance", "separate", "pitch"])
-def test_its_default_models_keep_their_fast_updates_and_their_results(job):
+def test_its_default_models_keep_their_fast_updates_and_their_results(job, monkeypatch):
     mix = simulate(ARRAYS["pair"], [(50, 0), (125, 0)]).mix
     mix += 0.005 * np.random.default_rng(0).normal(size=mix.shape)
     options = {"separate": {"sources": 2}, "denoise": {"preset": "untrained"}}.get(job, {})
     run = partial(getattr(audiobayes, job), mix, RATE, **options)
-    # These two defaults have changed, and the released models are now these.
-    same = {"enhance": {"preset": "untrained"}, "separate": {"model": FEWER_BASES}}.get(job, {})
-    stock, released = run(**same), run(model=HERE / f"models/{job}.txt")
+    released = run(model=HERE / f"models/{job}.txt")
+    # The defaults have changed, and the released models are now these.
+    same = {"separate": {"model": FEWER_BASES}, "hpss": {"model": OLD_DRUMS}}
+    monkeypatch.setattr(tuning, "FITTED", tuning.RELEASED)
+    stock = run(**same.get(job, {"preset": "untrained"}))
     assert methods_of(released) == methods_of(stock)
     if job == "pitch":
         assert [note[:3] for note in released.notes] == [note[:3] for note in stock.notes]

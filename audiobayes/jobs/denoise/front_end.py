@@ -17,6 +17,14 @@ def _speech_hop(rate: int) -> int:
     return STFT.lasting(speech_network.HOP_SECONDS, rate).hop
 
 
+def speech_widths(hop: int) -> np.ndarray:
+    """The bins in the network's bands, and in ever wider ones above them."""
+    starts = [0, *np.cumsum(speech_network.WIDTHS)]
+    while starts[-1] <= hop:
+        starts.append(round(starts[-1] * tuning.TREBLE_BAND_RATIO))
+    return np.diff([start for start in starts if start <= hop], append=hop + 1)
+
+
 @dataclass(frozen=True)
 class Grid:
     """A transform, and the bins that a model sees: runs of the transform's own, `widths` long."""
@@ -37,12 +45,8 @@ class Grid:
 
     @classmethod
     def for_speech(cls, rate: int) -> "Grid":
-        """Half the default's hop. The network's bands, and ever wider ones above them."""
-        transform, starts = STFT(_speech_hop(rate)), [0, *np.cumsum(speech_network.WIDTHS)]
-        while starts[-1] <= transform.hop:
-            starts.append(round(starts[-1] * tuning.TREBLE_BAND_RATIO))
-        within = [start for start in starts if start <= transform.hop]
-        return cls(transform, rate, np.diff(within, append=transform.hop + 1), 2)
+        """Half the default's hop."""
+        return cls(STFT(hop := _speech_hop(rate)), rate, speech_widths(hop), 2)
 
     @property
     def hertz(self) -> np.ndarray:

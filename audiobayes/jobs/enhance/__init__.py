@@ -64,7 +64,7 @@ def _result(stems: dict[str, Any], findings: EnhanceFindings, **shared: Any) -> 
 
 def _preset_for(preset: str, model: Model) -> str:
     """The default of version 0.2 was robust NMF, whose model takes counts and two spectra."""
-    counts = reads(model, Magnitudes, lambda watched: (watched, np.ones(4), np.ones(4)))
+    counts = reads(model, Magnitudes._make(Magnitudes._fields), np.ones(4), np.ones(4))
     return "untrained" if preset == "default" and counts else preset
 
 

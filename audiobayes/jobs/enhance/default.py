@@ -73,25 +73,27 @@ class Default(VoicePreset):
         snrs = np.array([snr_db(x[1], np.abs(x[0]) ** 2) if x else -np.inf for x in heard])
         return 0 if snrs[0] + tuning.FIRST_LEAD_DB >= snrs.max() else int(snrs.argmax())
 
-    def _robust_nmf(self, chunk: Chunk, spectra: Spectra) -> tuple[np.ndarray, np.ndarray, Arrays]:
-        """The magnitudes of the voice and of the noise, and the sites."""
+    def _robust_nmf(
+        self, chunk: Chunk, spectra: Spectra
+    ) -> tuple[np.ndarray, np.ndarray, Posterior]:
+        """The magnitudes of the voice and of the noise, and the fit."""
         data, weight = whitened(spectra, self.chunking.padded(spectra.frames), sampled=False)
         found = fit(shaped, *data, seed=(self.options.settings.seed, chunk.index))
         voice, noise = (
             found.output(name)[..., : spectra.frames] / weight[:, :, None] * spectra.live
             for name in ("voice", "noise")
         )
-        return voice, noise, found.state
+        return voice, noise, found
 
     def analyse_sound(self, chunk: Chunk, audio: np.ndarray, view: Any) -> Analysis:
         spectra, used, listening = view.split.spectra, view.channels.used, self.listening
-        samples, places, noise, sites = audio.shape[1], [0], None, None
+        samples, places, noise, first = audio.shape[1], [0], None, None
         limiter = spectra.limiter(self.transform.hop / self.rate)
         if len(used) == 1 and self.options.in_memory:  # results of version 0.2 had its sites
-            sites = self._robust_nmf(chunk, spectra)[2]
+            first = self._robust_nmf(chunk, spectra)[2]
         elif len(used) > 1:
             limited = replace(spectra, coefficients=spectra.coefficients * limiter)
-            voice, noise, sites = self._robust_nmf(chunk, limited)
+            voice, noise, first = self._robust_nmf(chunk, limited)
             weights = self._hearing(limited, noise, voice.mean(0)).mean(1) ** 2 + 1e-6
             asked = used.index(self.asked) if self.asked in used else None
             places = _together(spectra.live_frames, weights, asked)
@@ -124,7 +126,7 @@ class Default(VoicePreset):
             (data,),
             view=_Beams(places, levels, merits, cells, live, modes, noise),
             frames_per_hop=self.finer,
-            sites=sites,
+            before=first,
         )
 
     def _hearing(self, spectra: Spectra, noise: np.ndarray, voice: np.ndarray) -> np.ndarray:

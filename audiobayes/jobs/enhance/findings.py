@@ -26,6 +26,11 @@ def _covered(usual: dict[int, float]) -> list[int]:
     return sorted(order[:count]) if gains[:count].mean() < tuning.COVERED_GAIN else []
 
 
+def gain_lines(times: np.ndarray, gains: np.ndarray) -> Iterable[str]:
+    header = ",".join(["time", *(f"mic{m + 1}" for m in range(len(gains)))])
+    return chain([header], (",".join(f"{x:.3f}" for x in row) for row in np.c_[times, gains.T]))
+
+
 class EnhanceFindings(Findings):
     nothing_fitted = "The recording is silent or too short to tell a voice from noise."
 
@@ -60,9 +65,7 @@ class EnhanceFindings(Findings):
         return np.arange(sum(row.shape[1] for row in self.rows)) * self.stride * self.hop_seconds
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
-        header = ",".join(["time", *(f"mic{m + 1}" for m in range(self.recording.channels))])
-        rows = (",".join(f"{x:.3f}" for x in row) for row in np.c_[self.times, self.gains.T])
-        return {"gains.csv": chain([header], rows)}
+        return {"gains.csv": gain_lines(self.times, self.gains)}
 
     def as_dict(self) -> dict[str, Any]:
         """A microphone is dead, or a duplicate, if it is so in any chunk that was fitted."""

@@ -12,6 +12,13 @@ from audiobayes.jobs.enhance import tuning
 from audiobayes.models.robust_nmf import Magnitudes
 
 
+def speech_spectrum(hertz: np.ndarray) -> np.ndarray:
+    """The long-term magnitudes of speech."""
+    low = (hertz / tuning.SPEECH_LOW_HZ) ** 2
+    fall = (1 + (hertz / tuning.SPEECH_HIGH_HZ) ** 2) ** tuning.SPEECH_FALL
+    return (low / np.hypot(1, low) / fall + 1e-3).astype(np.float32)
+
+
 @dataclass(frozen=True)
 class Spectra:
     """A chunk's used channels, up to 8 kHz, each with a mean magnitude of 1."""
@@ -47,10 +54,7 @@ class Spectra:
 
     @property
     def speech(self) -> np.ndarray:
-        """(bins,): the long-term magnitude spectrum of speech."""
-        low = (self.hertz / tuning.SPEECH_LOW_HZ) ** 2
-        fall = (1 + (self.hertz / tuning.SPEECH_HIGH_HZ) ** 2) ** tuning.SPEECH_FALL
-        return (low / np.hypot(1, low) / fall + 1e-3).astype(np.float32)
+        return speech_spectrum(self.hertz)
 
     @property
     def speech_weights(self) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The default's front end: powers in bands, and how each cell looks. None of this is inference."""
+"""The front end: powers in bands, and how each cell looks. None of this is inference."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,15 +18,13 @@ from audiobayes.jobs.hpss.tuning import (
 )
 
 
-@dataclass(frozen=True)
-class Cells:
+class Cells(NamedTuple):
     #: (frames, bands), scaled so that the mean magnitude is 1.
     power: np.ndarray
     #: (6, frames, bands), as `measure` lists them.
     cues: np.ndarray
-
-    def weighed(self, weights: list[float]) -> np.ndarray:
-        return np.tensordot(np.array(weights, np.float32), self.cues, 1)
+    #: (bands,): the mean power of the frames that sound.
+    usual: np.ndarray
 
     @property
     def held(self) -> np.ndarray:
@@ -78,4 +76,5 @@ def measure(coefficients: np.ndarray, live: np.ndarray, widths: np.ndarray) -> C
     around = sliding_window_view(np.pad(logs.T, ((0, 0), (half, half)), "reflect"), USUAL_FRAMES, 1)
     above = logs - np.sort(around)[..., half].T
     cues = np.stack([*(each / power for each in fine), *np.clip([rise, above], -2, 2)])
-    return Cells(power / np.sqrt(power[live]).mean() ** 2, cues)
+    power = power / np.sqrt(power[live]).mean() ** 2
+    return Cells(power, cues, power[live].mean(0) + 1e-3)

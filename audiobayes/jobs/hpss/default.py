@@ -1,103 +1,137 @@
-"""The default preset: the data and the mask of the model of ringing drums."""
+"""The default preset: drums, notes and the rest, under the prior that `prior.py` sets."""
 
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
-from audiobayes.dsp.chunks import Chunk, Chunking
-from audiobayes.dsp.transforms import STFT, HannSTFT, band_sums
+from audiobayes.dsp.chunks import Chunk, Stems
+from audiobayes.dsp.transforms import band_sums
 from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.recipes.ringing_drums import start
-from audiobayes.inference.scope import Arrays
+from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
+from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis, Preset, Rendered
-from audiobayes.jobs.hpss import cues, tuning
-from audiobayes.jobs.hpss.masking import masked, spectra_of, unsplit
-from audiobayes.jobs.options import Options
-from audiobayes.models.bases import curve, triangles
-from audiobayes.models.ringing_drums import FLOOR, Bands, ringing_drums
+from audiobayes.jobs.hpss import cues, prior, tuning
+from audiobayes.jobs.hpss.masking import Spectra, spectra_of, unsplit
+from audiobayes.jobs.hpss.options import HpssOptions
+from audiobayes.jobs.hpss.ringing import Grid
+from audiobayes.models.band_sources import Beams, band_sources, drums_then_sources
+from audiobayes.models.ringing_drums import ringing_drums
+
+#: No cell's power, nor any source's share of it, is taken to be under this.
+_LEAST = 1e-6
+
+
+class _View(NamedTuple):
+    spectra: Spectra
+    #: (bands, beams, channels): the matrices that make the beams. None if there is only one.
+    modes: np.ndarray | None
+    #: (bands,): the power of a bin, for each unit of the model's.
+    unit: np.ndarray
+    #: The drums' ringing, as powers, unless an edit has none.
+    ring: np.ndarray | None
+
+
+def _beams(x: np.ndarray, widths: np.ndarray, drums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For two channels: the matrices, and the beams' (2, frames, bands) powers.
+
+    They whiten the mixture, and then turn to the axes of the cells with this share of `drums`.
+    """
+    products = band_sums((x[:, None] * x.conj()).real, widths).astype(float)
+    products += np.eye(2)[..., None, None] * (tuning.CROSSTALK * np.trace(products) + 1e-30)
+    white = np.linalg.inv(np.linalg.cholesky(np.einsum("ijtf->fij", products)))
+    struck = white @ np.einsum("ijtf,tf->fij", products, drums**2) @ white.mT
+    modes = np.linalg.eigh(struck)[1].mT @ white
+    modes *= np.sqrt(np.trace(products).sum(0) / 2)[:, None, None]
+    return modes, np.einsum("fbi,ijtf,fbj->btf", modes, products, modes, optimize=True)
 
 
 class Default(Preset):
     """Carries the drums' ringing, as powers, from each chunk into the start of the next."""
 
-    model, drawn = ringing_drums, ("output", "heard")
+    model, drawn = band_sources, ("output", "residual", "variance")
 
-    def __init__(self, recording: Recording, options: Options) -> None:
+    def __init__(self, recording: Recording, options: HpssOptions) -> None:
         super().__init__(recording, options)
-        hop, segment = STFT.lasting(tuning.HOP_SECONDS, self.rate).hop, tuning.SEGMENT
-        self.transform = HannSTFT(hop, 4 * hop)
-        self.chunking = Chunking(hop, tuple(segment * n for n in tuning.CHUNK_SEGMENTS), segment)
-        self.widths = cues.band_widths(2 * hop + 1)
-        self.hertz = band_sums(self.transform.frequencies(self.rate), self.widths) / self.widths
-        knots = np.linspace(0, segment - 1, segment // tuning.KNOT_GAP + 1)
-        self.bumps = triangles(np.arange(segment), knots).T
+        self.grid = Grid(self.rate)
+        self.chunking = self.grid.chunking
+
+    @classmethod
+    def printed(cls, options: HpssOptions) -> Model:
+        return drums_then_sources
 
     def analyse(self, carry: np.ndarray | None, chunk: Chunk) -> Analysis:
-        if not (spectra := spectra_of(chunk, self.transform, self.rate)):
+        if not (spectra := spectra_of(chunk, self.grid.transform, self.rate)):
             return Analysis()
-        cells = cues.measure(spectra.coefficients, spectra.live, self.widths)
-        mean = cells.power[spectra.live].mean(0) + 1e-3
-        data = self._data(cells, mean, spectra.live)
-        begun = start(None, data, None if carry is None else carry / mean)
-        return Analysis((data,), begun, (spectra, cells, mean, data))
-
-    def _data(self, cells: cues.Cells, mean: np.ndarray, live: np.ndarray) -> Bands:
-        def padded(values: np.ndarray) -> np.ndarray:
-            return np.pad(values, ((0, self.chunking.padded(len(live)) - len(live)), (0, 0)))
-
-        power = padded(live[:, None] * cells.power / mean) + FLOOR
-        tonality = np.exp(padded(cells.weighed(tuning.TONALITY_CUES)))
-        tonality *= curve(self.hertz, tuning.TONALITY)
-        observed = padded(live[:, None])
-        struck = observed * power / (1 + tonality)
-        rise = np.maximum(struck - np.pad(struck, ((2, 0), (0, 0)))[:-2], 0)
-        weight = curve(self.hertz, tuning.WEIGHT) * mean**tuning.WEIGHT_EXPONENT
-        arrays = (np.float32(each) for each in (self.hertz, weight, tonality, rise, self.bumps))
-        data = Bands(np.float32(power), observed[:, 0], *arrays)  # type: ignore[arg-type]
-        # As the fit will get them, so that the start and the fit share one compiled program.
-        return data._replace(hop_seconds=self.chunking.hop / self.rate)
+        x, live, widths = spectra.coefficients, spectra.live, self.grid.widths
+        cells, frames = cues.measure(x, live, widths), self.chunking.padded(len(live))
+        custom = self.options.custom
+        drums = custom.as_edit_of(ringing_drums) if custom else ringing_drums
+        seen, first = prior.features(self.grid, cells, live, carry, drums)
+        shares = prior.shares(self.grid, cells, seen, first)
+        modes, power = None, band_sums(spectra.power, widths)[None]
+        if len(x) == 2:
+            modes, power = _beams(x, widths, shares[0])
+        mean = power[:, live].mean((0, 1)) + 1e-20
+        padding = (0, 0), (0, frames - len(live)), (0, 0)
+        power, shares = (np.pad(each, padding) + _LEAST for each in (power / mean, shares))
+        arrays = power, self.grid.hertz, np.maximum(tuning.INDEPENDENT * widths, 1)
+        power, hertz, weight = (each.astype(np.float32) for each in arrays)
+        expected = shares / shares.sum(0) * power.mean(0)
+        data = Beams(power, np.pad(live, (0, frames - len(live))), hertz, weight, expected)  # type: ignore[arg-type]
+        ring = first.state.get("ring", 0.0)
+        view = _View(
+            spectra,
+            modes,
+            mean / widths,
+            ring * cells.usual if np.shape(ring)[2:] == mean.shape else None,
+        )
+        return Analysis((data,), view=view, before=first)
 
     def render(self, carry: Any, chunk: Chunk, view: Any, posterior: Posterior | None) -> Rendered:
         if not posterior:
-            return unsplit(chunk, carry)
-        (spectra, cells, mean, data), frames, bases = view, len(view[0].live), None
-        if np.shape(ring := posterior.state.get("ring", 0.0))[2:] == mean.shape:
-            carry = ring * mean
-            bases = self.hertz, carry.sum(0) / self.widths
-        own, heard = (posterior.output(name)[:frames] for name in self.drawn)
-        share = own
-        if self.options.postprocess:
-            share = self._refined(own, data.power[:frames] / heard, cells)
+            return unsplit(chunk, carry, self.options.residual)
+        (spectra, modes, unit, ring), widths = view, self.grid.widths
+        sound, x, transform = spectra.sound, spectra.coefficients, spectra.transform
+        level, apart = sound.sounding * np.float64(sound.scale), self.options.residual
 
-        @cache
-        def unit() -> np.ndarray:
-            """The power of a bin, for each unit of the model's."""
-            return (
-                band_sums(spectra.power, self.widths)
-                / np.float32(self.widths)
-                / data.power[:frames]
-            )
+        def by_bin(cells: np.ndarray) -> np.ndarray:
+            return np.repeat(cells[:, : len(spectra.live)], widths, axis=2)
 
-        def given(drawn: Arrays) -> tuple[np.ndarray, np.ndarray]:
-            """Of two Gaussian sources with the shares g and 1 - g, each varies by g (1 - g) V."""
-            more = drawn["output"][:frames] - own
-            gain = np.clip(share + more, 0, 1)
-            variance = gain * (1 - gain) * unit() * drawn["heard"][:frames]
-            more = np.repeat(more, self.widths, axis=1) if more.any() else np.zeros(())
-            return more, np.repeat(variance, self.widths, axis=1)
+        def mixed(matrices: np.ndarray | None, cells: np.ndarray) -> np.ndarray:
+            if matrices is None:
+                return cells
+            left, right = np.repeat(matrices.astype(np.float32), widths, axis=0).T[:, :, None]
+            return left * cells[0] + right * cells[1]
 
-        return masked(chunk, spectra, np.repeat(share, self.widths, axis=1), given, carry, bases)
+        y, images = mixed(modes, x), None if modes is None else np.linalg.inv(modes)
 
-    def _refined(self, share: np.ndarray, unexplained: np.ndarray, cells: cues.Cells) -> np.ndarray:
-        """Post-processing. Where the model is certain, its share stands."""
-        # Drums repeat and notes do not, so what the fit leaves unexplained is mostly a note.
-        odds = tuning.MASK_MODEL * logit(np.clip(share, 1e-7, 1 - 1e-7))
-        odds += tuning.MASK_UNEXPLAINED * np.log(unexplained)
-        odds += cells.weighed(tuning.MASK_CUES)
-        odds += np.log(curve(self.hertz, tuning.MASK_ODDS))
-        # In a band that a tone fills all the time, the fit cannot tell it from a ringing drum.
-        refined = np.minimum(expit(odds), 1 - cells.held)
-        return np.where(share * (1 - share) < tuning.CERTAIN, share, refined).astype(np.float32)
+        def masks(drawn: Arrays) -> dict[str, np.ndarray]:
+            rest = {"residual": (1 - drawn["output"]) * drawn["residual"]} if apart else {}
+            return {"percussive": drawn["output"]} | rest
+
+        mean = masks({name: posterior.output(name) for name in self.drawn})
+        stems = {
+            name: level * transform.inverse(mixed(images, by_bin(mask) * y), len(level))
+            for name, mask in mean.items()
+        }
+
+        def vary(drawn: Arrays, rng: np.random.Generator) -> Stems:
+            """A part with the share g of a Gaussian's variance V varies by g (1 - g) V."""
+            g, rest, whole = drawn["output"], drawn["residual"], unit * drawn["variance"]
+            cells = {"percussive": draws.gaussian(rng, by_bin(g * (1 - g) * whole), y)}
+            if apart:
+                own = draws.gaussian(rng, by_bin(rest * (1 - rest) * (1 - g) * whole), y)
+                cells["residual"] = own - by_bin(rest) * cells["percussive"]
+            waves = {}
+            for name, mask in masks(drawn).items():
+                moved = (cells[name] + by_bin(mask - mean[name]) * y) * spectra.live[:, None]
+                waves[name] = level * draws.resynthesised(
+                    transform, mixed(images, moved), len(level)
+                )
+            return {"harmonic": -np.sum([*waves.values()], axis=0)} | waves
+
+        bases = None if ring is None else (self.grid.hertz, ring.sum(0) / widths)
+        share = by_bin(mean["percussive"].mean(0, keepdims=True))[0]
+        stems = {"harmonic": chunk.audio - sum(stems.values())} | stems
+        return Rendered(stems, ring, (spectra, share, bases, ()), vary)

@@ -38,8 +38,9 @@ def spectra_of(chunk: Chunk, transform: Transform, rate: int) -> Spectra | None:
     )
 
 
-def unsplit(chunk: Chunk, carry: Any) -> Rendered:
-    return Rendered({"harmonic": chunk.audio, "percussive": np.zeros_like(chunk.audio)}, carry)
+def unsplit(chunk: Chunk, carry: Any, residual: bool = False) -> Rendered:
+    others = {name: 0 * chunk.audio for name in ("percussive", "residual")[: 1 + residual]}
+    return Rendered({"harmonic": chunk.audio} | others, carry)
 
 
 def masked(

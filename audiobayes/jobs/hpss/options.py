@@ -11,8 +11,14 @@ from audiobayes.jobs.options import Options
 class HpssOptions(Options):
     #: None unless the preset is the paper's.
     prior: str | None = None
+    residual: bool = False
 
     def __post_init__(self) -> None:
+        self.residual = bool(self.residual)
+        if self.residual and self.preset != "default":
+            raise AudioBayesError(
+                f"The preset {self.preset} has no residual. Leave one of the two out."
+            )
         if self.prior is None:
             self.prior = "lsm" if self.preset == "paper" else None
             return
@@ -23,4 +29,4 @@ class HpssOptions(Options):
             )
 
     def own(self) -> dict[str, Any]:
-        return {"prior": self.prior}
+        return {"prior": self.prior, "residual": self.residual}

@@ -1,14 +1,17 @@
 """The tuned numbers of `hpss`. Those of a model and its start stand in the model and recipe.
 
-Those marked fitted came from gradient descent through the fit: docs/benchmarks.md says on what.
-The default's others were set by hand on the benchmark's cases. A curve lists its values at 50, 150,
-500, 2000 and 8000 Hz.
+`experiments/training/drum_priors.py` fits `FITTED`. The others were set by hand on the benchmark's
+cases. A curve lists its values at 50, 150, 500, 2000 and 8000 Hz.
 """
+
+from typing import Any, NamedTuple
+
+from audiobayes.inference.recipes.ringing_drums import START, Start
 
 #: With less audio than this, or fewer frames that sound, nothing is split.
 FEWEST_SECONDS, FEWEST_FRAMES = 0.2, 2
 
-# The default's front end
+# The front end of the default and of the untrained preset
 HOP_SECONDS = 0.0234
 #: In frames: a segment, and the gap between the knots of a note's gain. Then a chunk's segments.
 SEGMENT, KNOT_GAP, CHUNK_SEGMENTS = 128, 4, (2, 4, 6, 8)
@@ -16,20 +19,59 @@ SEGMENT, KNOT_GAP, CHUNK_SEGMENTS = 128, 4, (2, 4, 6, 8)
 BAND_WIDTH = 1 / 24
 #: The reach of three cues: a peak's neighbours, a rise, and the usual level.
 PEAK_BINS, RISE_FRAMES, USUAL_FRAMES = 17, 3, 51
-#: Fitted: the weights of the cues in the log of the tonality, and the curve that it is scaled by.
-TONALITY_CUES, TONALITY = [0.22, -0.36, 0.22, 0.21, 0.42, 0.18], [0.34, 0.56, 0.92, 0.86, 0.33]
-#: Fitted: a cell counts as this curve of draws, times its band's power to this exponent.
-WEIGHT, WEIGHT_EXPONENT = [0.94, 5.0, 1.1, 2.1, 8.4], 0.34
+#: For the default: a cell counts as this share of its bins, since frames overlap. Each channel gets
+#: this share of their power as its own noise, so that equal channels still give two beams.
+INDEPENDENT, CROSSTALK = 0.5, 1e-3
+#: The untrained preset's say in the prior's log odds, beside the network. Set on all fifteen cases.
+MASK_SAY = 0.35
 
-# The default's mask
-#: Fitted: the weights in its log odds of the model's own, of the log of the power that the model
-#: leaves unexplained, and of the cues. Then the curve of its odds.
-MASK_MODEL, MASK_UNEXPLAINED = 0.86, -0.63
-MASK_CUES, MASK_ODDS = [-0.29, 0.8, -0.2, 0.05, -0.08, 0.26], [1.3, 0.93, 0.71, 0.38, 1.8]
 #: A tone counts as held as the share of so many frames with so steady a phase passes these.
 HELD_FRAMES, STEADY, HELD_SHARE = 21, 0.95, (0.4, 0.55)
 #: A share this near to 0 or 1 is left as the model has it. Set by hand.
 CERTAIN = 1e-5
+
+
+class Numbers(NamedTuple):
+    """Of the fit of ringing drums, and of the untrained preset's mask."""
+
+    #: The weights of the cues in the log of the tonality, and the curve that it is scaled by.
+    tonality_cues: Any
+    tonality: Any
+    #: A cell counts as this curve of draws, times its band's power to this exponent.
+    weight: Any
+    weight_exponent: Any
+    #: The weights in the mask's log odds: of the model's own, of the log of the power that the
+    #: model leaves unexplained, and of the cues. Then the curve of its odds.
+    mask_model: Any
+    mask_unexplained: Any
+    mask_cues: Any
+    mask_odds: Any
+    start: Start
+
+
+#: A model file that version 0.2 printed holds that version's priors, and gets these with them.
+RELEASED = Numbers(
+    tonality_cues=[0.22, -0.36, 0.22, 0.21, 0.42, 0.18],
+    tonality=[0.34, 0.56, 0.92, 0.86, 0.33],
+    weight=[0.94, 5.0, 1.1, 2.1, 8.4],
+    weight_exponent=0.34,
+    mask_model=0.86,
+    mask_unexplained=-0.63,
+    mask_cues=[-0.29, 0.8, -0.2, 0.05, -0.08, 0.26],
+    mask_odds=[1.3, 0.93, 0.71, 0.38, 1.8],
+    start=Start(ring=[0.029, 0.052, 0.02, 0.013, 0.03], attack=0.075, elsewhere=0.26),
+)
+FITTED = Numbers(
+    tonality_cues=[0.3, -0.44, 0.22, 0.18, 0.36, 0.28],
+    tonality=[0.25, 0.55, 0.91, 1.1, 0.34],
+    weight=[1.1, 5.0, 1.4, 1.7, 5.5],
+    weight_exponent=0.43,
+    mask_model=0.94,
+    mask_unexplained=-0.56,
+    mask_cues=[-0.39, 0.72, -0.19, 0.062, -0.052, 0.12],
+    mask_odds=[1.2, 0.95, 0.87, 0.29, 1.5],
+    start=START,
+)
 
 # The papers' presets, as published
 #: Chien and Hsieh's window in samples and segment in seconds. Then, ours, a chunk's segments.

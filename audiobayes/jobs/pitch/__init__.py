@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from audiobayes.api import Result, Shared, job_function, run_job
+from audiobayes.inference.scope import Model
 from audiobayes.jobs.base import Job
 from audiobayes.jobs.pitch.default import Default
 from audiobayes.jobs.pitch.findings import PitchFindings
@@ -15,6 +16,9 @@ from audiobayes.jobs.pitch.options import PitchOptions
 from audiobayes.jobs.pitch.paper import Paper
 from audiobayes.jobs.pitch.scales import to_hertz
 from audiobayes.jobs.pitch.unclustered import Unclustered
+from audiobayes.jobs.pitch.untrained import Untrained
+from audiobayes.model_files import reads
+from audiobayes.models.harmonic_peaks import Peaks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +49,8 @@ def pitch(
     max_voices: int | None = None,
     min_note: float | None = None,
     threshold: float | None = None,
+    tuning: float | None = None,
+    tempo: float | None = None,
     **shared: Unpack[Shared],
 ) -> PitchResult:
     """Find the simultaneous pitches of a recording, and the notes that they form.
@@ -52,16 +58,19 @@ def pitch(
     Args:
         audio: (samples,) or (channels, samples), at any level.
         rate: the sample rate in Hz.
-        min_pitch, max_pitch: the fundamentals to report, in Hz or by name; "E1" to "D7" by default.
-        max_voices: the most pitches to report in a frame, up to 8.
+        min_pitch, max_pitch: the fundamentals to report, in Hz or by name; "A0" to "C8" by default.
+        max_voices: the most pitches and notes at once, up to 8.
         min_note: the shortest note, in seconds; 0.06 by default.
         threshold: the probability above which a pitch is reported; 0.4 by default.
-        preset: "default"; "paper" for the model of Shi et al. as published; or "unclustered" for
-            that model without its indicators.
-        method: "gibbs" or "map" for the default preset, and "vb" or "gibbs" for the others.
+        tuning: the pitch of A4 in Hz, from which the keys count. By default it is estimated.
+        tempo: the beats a minute of the command's MIDI file. No time changes with it.
+        preset: "default"; "untrained" for no network; "paper" for the model of Shi et al. as
+            published; or "unclustered" for that model without its indicators.
+        method: "gibbs" or "map" for the first two presets, and "vb" or "gibbs" for the others.
     """
     own = {"min_pitch": min_pitch, "max_pitch": max_pitch, "max_voices": max_voices}
-    return run_job(JOB, audio, rate, min_note=min_note, threshold=threshold, **own, **shared)
+    own |= {"min_note": min_note, "threshold": threshold, "tuning": tuning, "tempo": tempo}
+    return run_job(JOB, audio, rate, **own, **shared)
 
 
 def _result(stems: dict[str, Any], findings: PitchFindings, **shared: Any) -> PitchResult:
@@ -78,7 +87,18 @@ def _result(stems: dict[str, Any], findings: PitchFindings, **shared: Any) -> Pi
     )
 
 
-_PRESETS = {"default": Default, "paper": Paper, "unclustered": Unclustered}
+def _preset_for(preset: str, model: Model) -> str:
+    """The default of version 0.2 took the peaks alone."""
+    alone = reads(model, Peaks._make(Peaks._fields))
+    return "untrained" if preset == "default" and alone else preset
+
+
+_PRESETS = {
+    "default": Default,
+    "untrained": Untrained,
+    "paper": Paper,
+    "unclustered": Unclustered,
+}
 _FILES = "pitch.txt", "pitch.csv", "notes.csv", "notes.mid"
 JOB = Job(
     "pitch",
@@ -90,4 +110,5 @@ JOB = Job(
     ("notes",),
     ("notes.csv", "notes.mid"),
     main="notes.mid",
+    preset_for=_preset_for,
 )

@@ -16,11 +16,14 @@ class Candidates(NamedTuple):
     #: In dB: the level, and how much it rises around this frame.
     level: np.ndarray
     rise: np.ndarray
+    #: The probability that it is struck here, if a network says so; else NaN.
+    strike: np.ndarray
 
 
-def strongest(keys: np.ndarray, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def strongest(strength: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    """The `KEPT` greatest of each frame, and the others' entries for them."""
     best = np.argsort(-strength, axis=1, kind="stable")[:, :KEPT]
-    return np.take_along_axis(keys, best, 1), np.take_along_axis(strength, best, 1)
+    return [np.take_along_axis(each, best, 1) for each in (strength, *others)]
 
 
 def loud_level(levels: np.ndarray) -> float:

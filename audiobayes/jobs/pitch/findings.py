@@ -10,11 +10,12 @@ from scipy.special import expit, logit
 
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
-from audiobayes.jobs.base import Findings
+from audiobayes.jobs.base import Findings, Judgement
 from audiobayes.jobs.pitch import formats, tracks, tuning
 from audiobayes.jobs.pitch.candidates import Candidates
-from audiobayes.jobs.pitch.notes import Note, find_notes
-from audiobayes.jobs.pitch.scales import name_of
+from audiobayes.jobs.pitch.notes import Note, find_notes, limited
+from audiobayes.jobs.pitch.player import played
+from audiobayes.jobs.pitch.scales import name_of, to_hertz, to_keys
 from audiobayes.report.panels import Panel, Picture, Timeline
 
 
@@ -26,10 +27,18 @@ class Transcript:
     probabilities: np.ndarray
     reported: np.ndarray
     notes: list[Note]
+    #: The semitones by which the keys lie above those of A = 440 Hz.
+    shift: float
+
+
+def _shift(keys: np.ndarray) -> float:
+    """Their mean, as turns of a semitone around a circle. Speech has none, and gets 0."""
+    mean = np.exp(2j * np.pi * keys.astype(float)).sum() / max(len(keys), 1)
+    return float(np.angle(mean) / (2 * np.pi)) if abs(mean) > tuning.IN_TUNE else 0.0
 
 
 class PitchFindings(Findings):
-    """Keeps a dozen candidates for each frame, which is about 35 MB for an hour."""
+    """Keeps a dozen candidates for each frame, which is about 45 MB for an hour."""
 
     nothing_fitted = "The recording is silent or too short to hold a pitch."
 
@@ -39,7 +48,8 @@ class PitchFindings(Findings):
 
     def add(self, chunk: Chunk, facts: Candidates | None) -> None:
         frames = -(-chunk.audio.shape[1] // self.preset.chunking.hop)
-        found: Any = facts or np.zeros((4, frames, tuning.KEPT))
+        blank = np.zeros((frames, tuning.KEPT))
+        found = facts or Candidates(blank, blank, blank, blank, np.nan * blank)
         self.heard.append(Candidates(*(np.array(x[chunk.own_frames], np.float32) for x in found)))
 
     @cached_property
@@ -57,9 +67,13 @@ class PitchFindings(Findings):
         merit[odds <= logit(options.threshold)] = -np.inf
         last = np.sort(merit, axis=1)[:, -options.max_voices - 1, None]
         margin = np.where(merit > last, odds - np.float32(logit(options.threshold)), -1)
-        notes = find_notes(found, odds, margin, back, self.hop_seconds, options.min_note)
+        shift = to_keys(options.tuning) - 69 if options.tuning else _shift(found.keys[margin > 0])
+        shortest = max(options.min_note, self.hop_seconds / 2) - 1e-9
+        every = find_notes(found, odds, margin, back, self.hop_seconds, shift)
+        long = [note for note in every if note.offset - note.onset >= shortest]
+        notes = limited(long, options.max_voices, shortest)
         times = np.arange(len(odds)) * self.hop_seconds
-        return Transcript(times, found.keys, expit(odds), margin > 0, notes)
+        return Transcript(times, found.keys, expit(odds), margin > 0, notes, shift)
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         done = self.transcript
@@ -69,16 +83,19 @@ class PitchFindings(Findings):
                 done.times, done.keys, done.probabilities, done.reported
             ),
             "notes.csv": formats.note_lines(done.notes),
-            "notes.mid": formats.midi_bytes(done.notes),
+            "notes.mid": formats.midi_bytes(done.notes, self.options.tempo),
         }
 
     def _roll(self, values: np.ndarray, title: str, caption: str, label: str) -> Picture:
         done = self.transcript
-        likely = done.keys[done.probabilities > 0.3]
+        likely = done.keys[done.probabilities > 0.3] - done.shift
         low, high = (int(likely.min()) - 1, int(likely.max()) + 3) if len(likely) else (48, 72)
         timeline = Timeline(self.recording.seconds, high - low, self.hop_seconds)
         for at in range(0, len(values), 4096):
-            keys, own = np.rint(done.keys[at : at + 4096]).astype(int) - low, values[at : at + 4096]
+            keys, own = (
+                np.rint(done.keys[at : at + 4096] - done.shift).astype(int) - low,
+                values[at : at + 4096],
+            )
             cells = np.zeros((len(own), high - low))
             inside = np.nonzero((keys >= 0) & (keys < high - low))
             np.maximum.at(cells, (inside[0], keys[inside]), own[inside])
@@ -102,9 +119,28 @@ class PitchFindings(Findings):
             "lowest": name_of(min(keys)) if keys else None,
             "highest": name_of(max(keys)) if keys else None,
             "most_voices": int(self.transcript.reported.sum(1).max()),
+            "tuning": round(float(to_hertz(69 + self.transcript.shift)), 1),
+            "doubtful": sum(note.probability < tuning.DOUBTFUL for note in self.transcript.notes),
         }
 
     def lines(self, found: dict[str, Any]) -> list[str]:
         if (count := found["notes"]) < 2:
             return [f"Found one note, {found['lowest']}." if count else "Found no notes."]
-        return [f"Found {count} notes from {found['lowest']} to {found['highest']}."]
+        span = f"from {found['lowest']} to {found['highest']}"
+        return [f"Found {count} notes {span}, tuned to A = {found['tuning']:g} Hz."]
+
+    def judgement(self, found: dict[str, Any]) -> Judgement:
+        if not found["notes"]:
+            return Judgement(False, "If there are notes, try --threshold 0.2.")
+        if not (doubtful := found["doubtful"]):
+            return Judgement(
+                True, "No note is doubtful. If some are missing, try --threshold 0.25."
+            )
+        return Judgement(
+            doubtful < tuning.MANY_DOUBTFUL * found["notes"],
+            f"Doubtful notes: {doubtful}, with a probability under {tuning.DOUBTFUL} in notes.csv. "
+            f"--threshold {tuning.DOUBTFUL} leaves them out, and a lower one finds more.",
+        )
+
+    def played(self, span: tuple[int, int]) -> dict[str, np.ndarray]:
+        return {"the notes": played(self.transcript.notes, span, self.recording.rate)}

@@ -9,8 +9,8 @@ import numpy as np
 from audiobayes.jobs.pitch.notes import Note
 from audiobayes.jobs.pitch.scales import name_of, to_hertz
 
-#: At the default 120 beats a minute, a tick is then a millisecond.
-_TICKS_PER_BEAT = 500
+#: With no tempo there are 120 beats a minute, and a tick is a millisecond. Sequencers prefer 480.
+_PLAIN_TICKS, _SEQUENCER_TICKS = 500, 480
 #: `pitch.csv` lists the candidates from this probability up.
 _FAINTEST = 0.01
 
@@ -39,14 +39,18 @@ def note_lines(notes: Sequence[Note]) -> Iterator[str]:
         yield f"{place},{note.frequency:.2f},{note.velocity},{note.probability:.4f}"
 
 
-def midi_bytes(notes: Sequence[Note]) -> bytes:
+def midi_bytes(notes: Sequence[Note], tempo: float | None = None) -> bytes:
     """One track, with no pitch bends. Times are rounded before they are differenced."""
-    events = [(round(1000 * note.onset), "note_on", note.pitch, note.velocity) for note in notes]
-    events += [(round(1000 * note.offset), "note_off", note.pitch, 0) for note in notes]
-    track, now = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=500_000)]), 0
+    ticks, beat = _SEQUENCER_TICKS if tempo else _PLAIN_TICKS, mido.bpm2tempo(tempo or 120)
+    events = []
+    for note in notes:
+        on, off = (round(1e6 * ticks / beat * time) for time in (note.onset, note.offset))
+        events += [(on, "note_on", note.pitch, note.velocity)] * (off > on)
+        events += [(off, "note_off", note.pitch, 0)] * (off > on)
+    track, now = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=beat)]), 0
     for tick, kind, key, velocity in sorted(events):  # at one tick, note_off sorts first
         track.append(mido.Message(kind, note=key, velocity=velocity, time=tick - now))
         now = tick
     encoded = io.BytesIO()
-    mido.MidiFile(type=0, ticks_per_beat=_TICKS_PER_BEAT, tracks=[track]).save(file=encoded)
+    mido.MidiFile(type=0, ticks_per_beat=ticks, tracks=[track]).save(file=encoded)
     return encoded.getvalue()

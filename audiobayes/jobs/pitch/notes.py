@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import expit
 
 from audiobayes.jobs.pitch import tuning
@@ -19,7 +20,7 @@ class Note(NamedTuple):
     #: In seconds.
     onset: float
     offset: float
-    #: The nearest MIDI key, and the measured pitch in Hz.
+    #: The nearest MIDI key in the recording's tuning, and the measured pitch in Hz.
     pitch: int
     frequency: float
     #: From 1 to 127, by the level against the recording's loud frames.
@@ -69,6 +70,13 @@ def _steps(keys: np.ndarray, cost: float) -> list[int]:
     return edges[::-1]
 
 
+def _cut(runs: Iterator[_Run], struck: np.ndarray) -> Iterator[_Run]:
+    """A strike may be of the next key, which a track would follow as if it were a glide."""
+    for run in runs:
+        edges = sorted({0, *np.flatnonzero(struck[run]).tolist(), len(run.frames)})
+        yield from (run.part(start, stop) for start, stop in pairwise(edges))
+
+
 def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[tuple[int, _Run]]:
     """Runs cut where the pitch steps, and joined where one key goes on after a short gap."""
     by_key: dict[int, list[_Run]] = {}
@@ -104,29 +112,84 @@ def _strikes(found: Candidates, run: _Run, hop: float) -> list[int]:
     return [*edges, len(rise)]
 
 
+def _strike_times(found: Candidates, reported: np.ndarray, hop: float) -> np.ndarray:
+    """For each reported candidate that is the first of its key after a strike: when that was.
+
+    Others have NaN. A strike is a peak of the network's probability for a key.
+    """
+    keys = np.clip(np.rint(found.keys), 0, 127).astype(np.int8)
+    roll, reach = np.zeros((len(keys) + 2, 128), np.float32), tuning.STRIKE_FRAMES
+    np.maximum.at(roll, (np.arange(1, len(keys) + 1)[:, None], keys), np.nan_to_num(found.strike))
+    peaks = (roll > tuning.STRUCK) & (roll == ndimage.maximum_filter1d(roll, 2 * reach + 1, 0))
+    times = np.full(keys.shape, np.nan)
+    for row, key in np.argwhere(peaks):
+        centre = (
+            row - 1 + (roll[row + 1, key] - roll[row - 1, key]) / roll[row - 1 : row + 2, key].sum()
+        )
+        after = slice(row - 1, row + reach)
+        if len(cells := np.argwhere(reported[after] & (keys[after] == key))):
+            times[after][tuple(cells[0])] = centre * hop
+    return times
+
+
+def _struck_notes(
+    held: _Run, strikes: np.ndarray, margin: np.ndarray, hop: float
+) -> Iterator[tuple[float, _Run]]:
+    """With their onsets. What sounds before the first strike needs proof."""
+    for run in _cut(iter([held]), np.isfinite(strikes)):
+        if np.isfinite(onset := strikes[run][0]):
+            yield onset, run
+        elif margin[run].sum() * hop >= tuning.UNSTRUCK_PROOF:
+            yield (run.frames[0] - 0.5) * hop, run
+
+
+def _rising_notes(
+    held: _Run, found: Candidates, margin: np.ndarray, hop: float
+) -> Iterator[tuple[float, _Run]]:
+    """The same with no network, by rises of the level."""
+    if margin[held].sum() * hop >= tuning.PROOF:
+        for start, stop in pairwise(_strikes(found, held, hop)):
+            yield held.frames[start] * hop - tuning.LATE, held.part(start, stop)
+
+
+def limited(notes: list[Note], most: int, shortest: float) -> list[Note]:
+    """Where one more than `most` would sound, the note that ends first is cut short, or dropped."""
+    done, sounding = list[Note](), list[Note]()
+    for note in sorted(notes):
+        done += [each for each in sounding if each.offset <= note.onset]
+        sounding = [each for each in sounding if each.offset > note.onset] + [note]
+        if len(sounding) > most:
+            sounding.remove(first := min(sounding, key=lambda each: each.offset))
+            done += [first._replace(offset=note.onset)] * (note.onset - first.onset >= shortest)
+    return sorted(done + sounding)
+
+
 def find_notes(
     found: Candidates,
     odds: np.ndarray,
     margin: np.ndarray,
     back: np.ndarray,
     hop: float,
-    shortest: float,
-) -> list[Note]:
-    """`margin` is the log odds above the threshold, and positive just where a pitch is reported."""
-    notes, loud = [], np.quantile(found.level[margin > 0], 0.9) if (margin > 0).any() else 0
-    for key, held in _held_keys(found, _runs(margin > 0, back), hop):
-        if margin[held].sum() * hop < tuning.PROOF:
-            continue
-        for start, stop in pairwise(_strikes(found, held, hop)):
-            run = held.part(start, stop)
-            onset = max(float(run.frames[0]) * hop - tuning.LATE, 0.0)
-            offset = float(run.frames[-1] + 1) * hop - tuning.LATE
-            if offset - onset < max(shortest, hop / 2) - 1e-9:
-                continue
+    shift: float,
+) -> Iterator[Note]:
+    """`margin` is the log odds above the threshold, and positive just where a pitch is reported.
+
+    The keys lie `shift` semitones above those of A = 440 Hz.
+    """
+    found, reported = found._replace(keys=found.keys - shift), margin > 0
+    loud = np.quantile(found.level[reported], 0.9) if reported.any() else 0
+    strikes, heard = _strike_times(found, reported, hop), np.isfinite(found.strike).any()
+    for key, held in _held_keys(found, _cut(_runs(reported, back), np.isfinite(strikes)), hop):
+        parts = (
+            _struck_notes(held, strikes, margin, hop)
+            if heard
+            else _rising_notes(held, found, margin, hop)
+        )
+        ends = np.inf
+        for onset, run in [*parts][::-1]:
+            offset = (run.frames[-1] + 1) * hop - (hop / 2 if heard else tuning.LATE)
             # General MIDI's loudness goes with the square of the velocity.
             velocity = np.clip(100 * 10 ** ((found.level[run].max() - loud) / 40), 1, 127)
-            hertz = float(to_hertz(np.median(found.keys[run])))
-            notes.append(
-                Note(onset, offset, key, hertz, round(velocity), float(expit(odds[run]).mean()))
-            )
-    return sorted(notes)
+            hertz = float(to_hertz(np.median(found.keys[run]) + shift))
+            times, ends = (max(float(onset), 0.0), float(min(offset, ends))), onset
+            yield Note(*times, key, hertz, round(velocity), float(expit(odds[run]).mean()))

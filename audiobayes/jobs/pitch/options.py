@@ -20,7 +20,13 @@ def _number(value: Any) -> float:
         return math.nan
 
 
-def _limit(name: str, value: Any, outwards: int) -> float:
+def _optional(name: str, value: Any, low: float, high: float, unit: str) -> float | None:
+    if value is not None and not low <= _number(value) <= high:
+        raise AudioBayesError(f"{name} cannot be {value!r}. Give {low} to {high} {unit}.")
+    return None if value is None else _number(value)
+
+
+def _limit(name: str, value: Any, outwards: float) -> float:
     """A named note is included even if it is out of tune, and a frequency if it is a little off."""
     key = key_named(value) if isinstance(value, str) else None
     hertz = (
@@ -33,7 +39,7 @@ def _limit(name: str, value: Any, outwards: int) -> float:
             f"{name} cannot be {value!r}. "
             f"Give {_LOWEST_HZ} to {_HIGHEST_HZ} Hz, or a note such as F#3."
         )
-    return key + outwards / 2 if key is not None else float(to_keys(hertz))
+    return key + outwards if key is not None else float(to_keys(hertz))
 
 
 @dataclass(kw_only=True)
@@ -43,14 +49,19 @@ class PitchOptions(Options):
     max_voices: Any = None
     min_note: Any = None
     threshold: Any = None
+    tuning: Any = None
+    tempo: Any = None
 
     def __post_init__(self) -> None:
         def given(name: str, default: Any) -> Any:
             return default if (value := getattr(self, name)) is None else value
 
-        #: As keys, not rounded.
-        self.lowest = _limit("min_pitch", given("min_pitch", "E1"), -1)
-        self.highest = _limit("max_pitch", given("max_pitch", "D7"), 1)
+        self.tuning = _optional("tuning", self.tuning, 330, 590, "Hz, the pitch of A4")
+        self.tempo = _optional("tempo", self.tempo, 10, 1000, "beats a minute")
+        shift = float(to_keys(self.tuning or 440)) - 69
+        #: As keys at A = 440 Hz, not rounded.
+        self.lowest = _limit("min_pitch", given("min_pitch", "A0"), shift - 0.5)
+        self.highest = _limit("max_pitch", given("max_pitch", "C8"), shift + 0.5)
         if self.max_pitch is None and self.lowest >= self.highest:
             self.highest = float(to_keys(_HIGHEST_HZ))
         if self.lowest >= self.highest:
@@ -70,5 +81,6 @@ class PitchOptions(Options):
 
     def own(self) -> dict[str, Any]:
         limits = {"min_pitch": self.lowest, "max_pitch": self.highest}
-        rest = {name: getattr(self, name) for name in ("max_voices", "min_note", "threshold")}
+        names = "max_voices", "min_note", "threshold", "tuning", "tempo"
+        rest = {name: getattr(self, name) for name in names}
         return {name: round(to_hertz(key), 2) for name, key in limits.items()} | rest

@@ -41,7 +41,8 @@ def pooled_pitches(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ndimage.convolve1d(each, np.ones(3), axis=1) for each in (energy, energy * HERTZ)
     )
     crest = blurred >= ndimage.maximum_filter1d(blurred, 5, axis=1)
-    return strongest(moment / total, crest * np.sqrt(total))
+    amplitudes, hertz = strongest(crest * np.sqrt(total), moment / total)
+    return hertz, amplitudes
 
 
 class Paper(Preset):
@@ -82,7 +83,9 @@ class Paper(Preset):
         def candidates(energy: np.ndarray) -> Candidates:
             hertz, amplitude = pooled_pitches(energy[: len(scale)] * scale**2)
             level = 20 * (np.log10(amplitude + 1e-20) + np.log10(peak))
-            return Candidates(to_keys(hertz), 1.0 * (amplitude > 1e-9), level, np.zeros_like(level))
+            return Candidates(
+                to_keys(hertz), 1.0 * (amplitude > 1e-9), level, 0 * level, np.nan * level
+            )
 
         return Rendered(
             {}, None, candidates(posterior.output()), lambda x, _: candidates(x["output"])

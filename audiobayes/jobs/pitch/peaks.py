@@ -1,4 +1,4 @@
-"""The default's front end: spectral peaks, and the pitches worth trying. It is not inference."""
+"""The front end: spectral peaks, and the pitches worth trying. It is not inference."""
 
 from dataclasses import dataclass
 
@@ -94,7 +94,7 @@ class _Frames:
             bin_hertz,
             np.arange(levels.shape[1], dtype=np.int32),
         )
-        self.floor = np.maximum(_floor(levels), top[:, None] - tuning.DEPTH)
+        self.top, self.floor = top, np.maximum(_floor(levels), top[:, None] - tuning.DEPTH)
         below, above = np.roll(levels, 1, 1), np.roll(levels, -1, 1)
         is_peak = (levels > below) & (levels >= above) & (levels > self.floor)
         is_peak[:, :3] = is_peak[:, -1] = False
@@ -146,20 +146,34 @@ def _candidates(salience: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.
     return keys[best] + tuning.KEY_STEP * shift, np.take_along_axis(crests, best, 1) > 1e-3
 
 
+def _nearest_peaks(found: Spectra, reference: float, frames: int) -> _Frames:
+    """Padded to `frames`. `reference` becomes 0 dB."""
+    levels = np.maximum(found.levels - np.float32(reference), -200)
+    levels = np.pad(levels, ((0, frames - len(levels)), (0, 0)), constant_values=-200)
+    return _Frames(levels, Spectra(levels, found.bin_hertz).top, found.bin_hertz)
+
+
 def find_peaks(
     found: Spectra, reference: float, lowest: float, highest: float, frames: int
 ) -> Peaks:
-    """Padded to `frames`, with candidates between two keys. `reference` becomes 0 dB."""
-    extra = frames - len(found.levels)
-    levels = np.pad(
-        np.maximum(found.levels - np.float32(reference), -200),
-        ((0, extra), (0, 0)),
-        constant_values=-200,
-    )
-    top = Spectra(levels, found.bin_hertz).top
-    near = _Frames(levels, top, found.bin_hertz)
+    """With the most salient candidates between two keys."""
+    near = _nearest_peaks(found, reference, frames)
     keys = np.arange(lowest, highest, tuning.KEY_STEP, dtype=np.float32)
-    keys, usable = _candidates(near.salience(keys), keys)
+    return _harmonics(near, *_candidates(near.salience(keys), keys))
+
+
+def peaks_at(found: Spectra, reference: float, keys: np.ndarray, usable: np.ndarray) -> Peaks:
+    """With these (frames, candidates), each moved to fit the peaks that lie near its harmonics."""
+    near, numbers = _nearest_peaks(found, reference, len(keys)), _NUMBERS[: tuning.REFINING]
+    hertz = numbers * to_hertz(keys)[:, None]
+    at = np.arange(len(keys))[:, None, None], near.bins_at(hertz)
+    misses = 12 * np.log2(np.maximum(near.hertz[at], 1) / hertz)
+    weights = near.height[at] * np.exp(-((misses / tuning.REFINING_REACH) ** 2))
+    return _harmonics(near, keys + (weights * misses).sum(1) / (weights.sum(1) + 3), usable)
+
+
+def _harmonics(near: _Frames, keys: np.ndarray, usable: np.ndarray) -> Peaks:
+    levels, frames = near.levels, len(keys)
     pitches = to_hertz(keys)
     hertz = _NUMBERS * pitches[:, None]
     at = np.arange(frames)[:, None, None], near.bins_at(hertz)
@@ -171,7 +185,7 @@ def find_peaks(
     facts = (
         np.float32(each) for each in (miss, near.level[at], near.height[at], near.buzz[at], mask)
     )
-    return Peaks(np.float32(pitches), usable, top, near.nearest[at], *facts)  # type: ignore[arg-type]
+    return Peaks(np.float32(pitches), usable, near.top, near.nearest[at], *facts)  # type: ignore[arg-type]
 
 
 def loudness(found: Spectra, pitches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,13 +11,26 @@ KEPT = 12
 #: The loud level is this quantile of the frames that lie within so many dB of the loudest.
 LOUD_QUANTILE, LOUD_RANGE = 0.8, 35
 
-# The default's front end
+# The network's input
+#: Levels count from the loudest within so many frames, down by so many dB. That loudest is taken
+#: to be at most so many dB under the recording's loud level.
+LEVEL_FRAMES, RANGE_DB, QUIETEST_DB = 150, 70, 30
+#: The scale is tuned by the peaks within so many dB of their frame's top, and above so many Hz.
+TUNED_DB, TUNED_HZ = 15, 150
+#: Two of its keys whose pitches are under so many semitones apart are one candidate.
+SAME_PITCH = 0.55
+#: A candidate under these log odds is not tried. Chunks overlap by so many frames.
+HOPELESS, NETWORK_OVERLAP_FRAMES = -9, 24
+#: Its pitch then moves to the peaks within about so many semitones of so many harmonics.
+REFINING_REACH, REFINING = 0.4, 6
+
+# The peaks
 HOP_SECONDS, WINDOW_SECONDS = 0.02, 0.08
 #: The sizes of a chunk, and the overlap of two, in frames.
 CHUNK_FRAMES, OVERLAP_FRAMES = (64, 272), 12
 #: Bins lie this many Hz apart, and reach to 5.2 kHz. The model takes up to its `MOST_BINS`.
 BIN_HZ, BINS = 6.25, 832
-#: It always looks between these keys, so that a low note's overtones are never notes.
+#: With no network it always looks between these keys, so that overtones are never notes.
 LOWEST_KEY, HIGHEST_KEY = 27, 100
 #: A frame's candidates, which are the best of keys this far apart.
 CANDIDATES, KEY_STEP = 20, 1 / 8
@@ -35,8 +48,9 @@ SALIENCE, SALIENCE_FUNDAMENTAL = 0.019, 150
 #: A track moves by under so many semitones a frame, and turning on or off costs so many nats.
 MOST_STEP, SWITCH = 1.0, 2.0
 #: For each method: the weight of a frame's log odds, and the slope and offset of the map from
-#: smoothed log odds to calibrated ones. That map was fitted to the benchmark's cases.
-CALIBRATION = {"gibbs": (0.6, 0.67, -0.73), "map": (0.5, 0.6, -0.88)}
+#: smoothed log odds to calibrated ones. `experiments/training/pitch_odds.py` fits them.
+CALIBRATION = {"gibbs": (1, 1, 0), "map": (1, 1, 0)}
+UNTRAINED_CALIBRATION = {"gibbs": (0.6, 0.67, -0.73), "map": (0.5, 0.6, -0.88)}
 #: Beyond these log odds, pitches are ranked by their level alone, at one nat for so many dB.
 CERTAIN, DB_PER_NAT = 2, 20
 
@@ -54,6 +68,14 @@ GAP, QUICKEST = 0.1, 0.07
 PROOF = 0.2
 #: A pitch is first reported about this many seconds after its attack.
 LATE = 0.02
+
+#: With the network: a key is struck where its probability peaks above this, within so many frames.
+#: A note that starts with a strike needs no more proof, and one with none needs this much.
+STRUCK, STRIKE_FRAMES, UNSTRUCK_PROOF = 0.35, 2, 0.25
+#: Pitches give a tuning if their mean, as turns of a semitone around a circle, is this long.
+IN_TUNE = 0.25
+#: A note whose probability is under this is doubtful, and a run in which this share are is too.
+DOUBTFUL, MANY_DOUBTFUL = 0.6, 0.4
 
 # The paper's preset
 #: Its hop, which is half of the authors' frame. Then, ours, its chunks and their overlap in frames.
