@@ -7,6 +7,7 @@ table is held out: each case is judged under a map that was fitted to all the ot
 """
 
 import argparse
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -74,21 +75,21 @@ def fitted(cases: list[Heard]) -> tuple[int, float, float]:
     return which, *lines[which].x
 
 
-def _row(cases: list[Heard]) -> list[str]:
-    said, scores = [], []
-    for number, case in enumerate(cases):
-        which, slope, offset = fitted(cases[:number] + cases[number + 1 :])
-        said.append(expit(slope * case.odds[which] + offset))
-        reported = said[-1] > tuning.THRESHOLD
-        scores.append(2 * case.right[reported].sum() / (reported.sum() + case.pitches))
-    chances, right = np.concatenate(said), np.concatenate([case.right for case in cases])
-    bins = [np.minimum(chances // 0.2, 4) == number for number in range(5)]
+def _rows(name: str, folders: dict[str, list[Heard]]) -> Iterator[list[str]]:
+    cases = [case for own in folders.values() for case in own]
     which, slope, offset = fitted(cases)
-    return [
-        f"{_WEIGHTS[which]}, {slope:.2f}, {offset:.2f}",
-        f"{np.mean(scores):.3f}",
-        *(f"{chances[each].mean():.2f}: {right[each].mean():.2f}" for each in bins),
-    ]
+    numbers = f"{_WEIGHTS[which]}, {slope:.2f}, {offset:.2f}"
+    for folder, own in folders.items():
+        said, scores = [], []
+        for case in own:
+            which, slope, offset = fitted([other for other in cases if other is not case])
+            said.append(expit(slope * case.odds[which] + offset))
+            reported = said[-1] > tuning.THRESHOLD
+            scores.append(2 * case.right[reported].sum() / (reported.sum() + case.pitches))
+        chances, right = np.concatenate(said), np.concatenate([case.right for case in own])
+        bins = (np.minimum(chances // 0.2, 4) == number for number in range(5))
+        shares = (f"{chances[each].mean():.2f}: {right[each].mean():.2f}" for each in bins)
+        yield [f"{name}, {folder}", numbers, f"{np.mean(scores):.3f}", *shares]
 
 
 def main() -> None:
@@ -97,11 +98,14 @@ def main() -> None:
     parser.add_argument("--preset", default="default", choices=("default", "untrained"))
     parser.add_argument("--evidence", type=float, nargs="+", help="compare these weights of peaks")
     args = parser.parse_args()
-    pieces = [piece for folder in args.data for piece in read_pieces(folder)]
+    pieces = {str(folder): read_pieces(folder) for folder in args.data}
     runs: dict[str, Any] = {m: {"method": m, "preset": args.preset} for m in ("gibbs", "map")}
     if args.evidence:
         runs = {str(w): {"model": partial(expected_peaks, weight=w)} for w in args.evidence}
-    rows = ([name, *_row([heard(p, **own) for p in pieces])] for name, own in runs.items())
+    found = {
+        n: {k: [heard(p, **own) for p in v] for k, v in pieces.items()} for n, own in runs.items()
+    }
+    rows = (row for name, folders in found.items() for row in _rows(name, folders))
     header = ["", "weight, slope, offset", "frame F", *(f"said: right, bin {n}" for n in "12345")]
     print_table("Each case held out in turn", header, rows)
 

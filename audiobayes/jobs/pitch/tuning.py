@@ -47,9 +47,9 @@ SALIENCE, SALIENCE_FUNDAMENTAL = 0.019, 150
 # Tracks
 #: A track moves by under so many semitones a frame, and turning on or off costs so many nats.
 MOST_STEP, SWITCH = 1.0, 2.0
-#: For each method: the weight of a frame's log odds, and the slope and offset of the map from
-#: smoothed log odds to calibrated ones. `experiments/training/pitch_odds.py` fits them.
-CALIBRATION = {"gibbs": (1, 1, 0), "map": (1, 1, 0)}
+#: For each method: the weight of a frame's log odds in any smoothing, and the slope and offset of
+#: the map from log odds to calibrated ones. `training/pitch_odds.py` fits them.
+CALIBRATION = {"gibbs": (0, 0.67, -0.59), "map": (0, 0.66, -0.64)}
 UNTRAINED_CALIBRATION = {"gibbs": (0.6, 0.67, -0.73), "map": (0.5, 0.6, -0.88)}
 #: Beyond these log odds, pitches are ranked by their level alone, at one nat for so many dB.
 CERTAIN, DB_PER_NAT = 2, 20
