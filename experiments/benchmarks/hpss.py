@@ -27,7 +27,7 @@ def ours(mix: np.ndarray, rate: int, **options: Any) -> np.ndarray:
 METHODS: dict[str, Method] = {
     "librosa": median_filtered,
     "default": ours,
-    "seed 1": partial(ours, seed=1),
+    "untrained": partial(ours, preset="untrained"),
     "paper": partial(ours, preset="paper"),
     "laplace": partial(ours, preset="paper", prior="laplace"),
     "gmrf": partial(ours, preset="gmrf"),

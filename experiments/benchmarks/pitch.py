@@ -16,11 +16,12 @@ from audiobayes.experiments.measuring import print_table
 from audiobayes.experiments.scenes import pieces as scores
 from audiobayes.experiments.scenes.cases import Piece, read_pieces
 from audiobayes.experiments.scoring import frame_f
-from audiobayes.jobs.pitch.scales import to_hertz, to_keys
+from audiobayes.jobs.pitch.scales import to_hertz
 
 RUNS: dict[str, dict[str, Any]] = {
     "default": {},
     "seed 1": {"seed": 1},
+    "untrained": {"preset": "untrained"},
     "map": {"method": "map"},
     "paper": {"preset": "paper"},
 }
@@ -41,24 +42,6 @@ def _frames(pieces: list[Piece], runs: list[str]) -> Iterator[list[str]]:
         results = (pitch(piece.mix, piece.rate, quiet=True, **RUNS[name]) for piece in pieces)
         found = [frame_f(p, r.times, r.frequencies) for p, r in zip(pieces, results, strict=True)]
         yield [name, *(f"{each:.2f}" for each in found), f"{np.mean(found):.3f}"]
-
-
-def _calibration(pieces: list[Piece], method: str) -> list[str]:
-    """Each true pitch vouches for the likeliest candidate within half a semitone."""
-    pairs: list[tuple[float, bool]] = []
-    for piece in pieces:
-        result = pitch(piece.mix, piece.rate, method=method, threshold=0.01, quiet=True)
-        for when, hertz, chances in zip(
-            result.times, result.frequencies, result.probabilities, strict=True
-        ):
-            right = np.zeros(len(hertz), bool)
-            for true in piece.pitches[np.abs(piece.times - when).argmin()]:
-                near = (np.abs(to_keys(hertz) - to_keys(true)) <= 0.5) & ~right
-                right[np.argmax(near * chances) if near.any() else []] = True
-            pairs += zip(chances, right, strict=True)
-    table = np.array(pairs)
-    bins = (table[np.minimum(table[:, 0] // 0.2, 4) == number].mean(0) for number in range(5))
-    return [method, *(f"{said:.2f}: {share:.2f}" for said, share in bins)]
 
 
 def _basic_pitch(audio: np.ndarray) -> list[Any]:
@@ -99,8 +82,6 @@ def main() -> None:
     pieces = read_pieces(options.data) if options.data else list(_rendered(options.font))
     header = ["", *(piece.name for piece in pieces), "mean"]
     print_table("Frame F", header, _frames(pieces, options.runs))
-    rows = (_calibration(pieces, method) for method in ("gibbs", "map"))
-    print_table("Mean probability: share that is right", ["", *"12345"], rows)
     print_table("Note F", ["", "default", "basic-pitch"], list(_notes(options.font)))
 
 

@@ -49,8 +49,8 @@ SALIENCE, SALIENCE_FUNDAMENTAL = 0.019, 150
 MOST_STEP, SWITCH = 1.0, 2.0
 #: For each method: the weight of a frame's log odds in any smoothing, and the slope and offset of
 #: the map from log odds to calibrated ones. `training/pitch_odds.py` fits them.
-CALIBRATION = {"gibbs": (0, 0.67, -0.59), "map": (0, 0.66, -0.64)}
-UNTRAINED_CALIBRATION = {"gibbs": (0.6, 0.67, -0.73), "map": (0.5, 0.6, -0.88)}
+CALIBRATION = {"gibbs": (0, 0.78, -0.03), "map": (0, 0.77, -0.04)}
+UNTRAINED_CALIBRATION = {"gibbs": (1.0, 0.59, -1.04), "map": (0.6, 0.64, -1.08)}
 #: Beyond these log odds, pitches are ranked by their level alone, at one nat for so many dB.
 CERTAIN, DB_PER_NAT = 2, 20
 
