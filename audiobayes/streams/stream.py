@@ -66,7 +66,12 @@ def _filter_for(job: str, rate: int, channels: int, options: Any) -> Filter:
 
 @lru_cache(16)
 def _compiled(own: Filter) -> Any:
-    return program()(own.step)
+    def step(weights: Any, state: Any, block: jax.Array) -> Any:
+        after, done = own.step(weights, state, block)
+        # A weak type among the results would be compiled for again.
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state), done
+
+    return program()(step)
 
 
 class Stream:
@@ -87,9 +92,8 @@ class Stream:
         self._flat, self._dtype = self.channels == 1, np.dtype(np.float64)
         with options.settings.on_device():
             device = options.settings.devices()[0]
-            self._weights, self._first = jax.device_put(
-                (bundled("live_speech"), own.first()), device
-            )
+            given = bundled("live_speech"), jax.tree.map(np.asarray, own.first())
+            self._weights, self._first = jax.device_put(given, device)
         self._restart()
         self._hop(np.zeros((self.channels, own.hop)))
         self._restart()

@@ -89,7 +89,7 @@ class CustomModel:
             return None
         own, likeness = cls(function, name).outline(data), {}
         for recipe in candidates:
-            with suppress(AttributeError, TypeError):  # it may take other arguments
+            with suppress(AttributeError, IndexError, TypeError):  # it may take other arguments
                 stock = marks(by_shapes(outline, data, recipe.model))
                 likeness[recipe] = len(marks(own) & stock) / len(marks(own) | stock)
         if not likeness:
