@@ -45,8 +45,8 @@ def load(source: Any) -> tuple[Model, str]:
     return model, str(source)
 
 
-def reads(model: Model, data: Any, *others: Any) -> set[str]:
-    """The fields of this named tuple that a user's model looks at, before it ends or fails."""
+def reads(model: Model, data: Any, *others: Any, before: tuple[Any, ...] = ()) -> set[str]:
+    """The fields of `data` that a user's `model(*before, data, *others)` reads until it fails."""
     asked = set()
 
     def watch(name: str) -> property:
@@ -54,7 +54,7 @@ def reads(model: Model, data: Any, *others: Any) -> set[str]:
 
     watched = type("Watched", (type(data),), {name: watch(name) for name in data._fields})
     with suppress(Exception):  # the engine says later what is wrong with a model
-        jax.eval_shape(partial(handlers.seed(model, 0), watched(*data), *others))
+        jax.eval_shape(partial(handlers.seed(model, 0), *before, watched(*data), *others))
     return asked
 
 

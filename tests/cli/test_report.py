@@ -47,7 +47,7 @@ def report(job, audio, *options):
         ("hpss", "Shared bases", 3),
         ("enhance", "Microphone gains", 2),
         ("separate", "Direction map", 3),
-        ("pitch", "Piano roll", 1),
+        ("pitch", "Piano roll", 2),
     ],
 )
 def test_each_job_has_a_whole_report_and_a_posterior(job, picture, players):

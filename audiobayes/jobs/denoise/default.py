@@ -21,7 +21,7 @@ from audiobayes.models.speech import Anchors, speech_in_noise, speech_or_music
 
 
 def _reads(model: Model, prior: Any) -> bool:
-    return reads(model, prior, lambda watched: (Spectrogram.of(np.ones((4, 4))), watched))
+    return bool(reads(model, prior._make(prior._fields), before=(Spectrogram.of(np.ones((4, 4))),)))
 
 
 def _source(options: DenoiseOptions) -> str:
