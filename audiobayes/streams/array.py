@@ -1,11 +1,12 @@
 """Live `enhance`: robust NMF and the speech network steer a beam, which the speech model cleans.
 
-A hop is two of the network's. The beam is made on long frames whose window ends abruptly, so that
-it comes out one hop late. The speech model adds half a hop.
+A hop is two of the network's. The beam's filters are estimated on long frames, and applied by
+convolution with a hop and a half of look-ahead. The speech model adds half a hop. The numbers
+were set by search on the benchmark's cases.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,12 +26,21 @@ from audiobayes.streams.beam import Beam
 #: In hops: how long the gains are remembered, and the two opinions' agreement and the beam's SNR.
 GAIN_MEMORY, OPINION_MEMORY = 30, 150
 #: For so many hops the best microphone is taken at once. Later it must be this many times better.
-CHOOSING, SWITCH = 50, 3.0
+CHOOSING, SWITCH = 50, 10.0
 #: A frame counts in the covariances as at most so many times as loud as the quiet ones.
-LOUDEST = 10.0
+LOUDEST = 3.0
 #: The say of the network's opinion on the mean power falls between these as the beam's SNR rises.
 #: On a poor beam it hears nothing, and would never steer a better one.
 FIRST_SAY = 0.75, 0.25
+#: Robust NMF is trusted at least so far, since a causal network is less of a judge of it. Fully
+#: trusted, it has this say in the steering.
+LEAST_TRUST, NMF_STEERS = 0.7, 0.25
+#: The log odds of speech gain the first, and the second times the evidence of a cell's direction.
+LEAD, DIRECTION_SAY = 0.7, 0.6
+#: The beam's look-ahead, in the network's hops.
+AHEAD = 3
+#: The weights of the network's four latest frames in a long frame.
+_IN_LONG_FRAME = np.float32([0.2, 0.3, 0.3, 0.2])
 
 
 class _Running(NamedTuple):
@@ -45,17 +55,25 @@ class _Running(NamedTuple):
     #: (2,): of the beam's voice and noise.
     energies: Array
 
+    @property
+    def trust(self) -> Array:
+        """In robust NMF, by its correlation with the network."""
+        agreement = self.moments[0, 1] / (jnp.sqrt(self.moments[0, 0] * self.moments[1, 1]) + 1e-20)
+        return jnp.interp(agreement, jnp.array(tuning.TRUSTED), jnp.array([LEAST_TRUST, 1]))
+
 
 class _State(NamedTuple):
-    #: (microphones, samples): the latest input. Then the beam's tail, and its latest half hop.
+    #: (microphones, samples): the latest input. Then the spectra of the taps that the beam last
+    #: used, and its latest half hop.
     history: Array
-    beam_tail: Array
+    taps: Array
     beam_last: Array
     #: The output that is still being added up.
     tail: Array
-    #: The long frame before, and robust NMF's split of it; the network's share in its latest frame.
-    cells: Array
+    #: Robust NMF's split of the latest frame, and the voice's share in the one before.
     split: shared_voice.Split
+    older: Array
+    #: The network's shares in its latest two frames.
     share: Array
     nmf: shared_voice.Carried
     beam: Beam
@@ -100,7 +118,9 @@ class Enhancer(Filter):
     def __post_init__(self) -> None:
         plan = dict.fromkeys("hgs", "fitted to each frame") | {"w": "carried, with forgetting"}
         plan |= dict.fromkeys("vr", "filtered, from the posterior of the frame before")
-        vars(self).update(hop=2 * self.fine.hop, delay=3 * self.fine.hop, outputs=1, plan=plan)
+        vars(self).update(
+            hop=2 * self.fine.hop, delay=(AHEAD + 1) * self.fine.hop, outputs=1, plan=plan
+        )
 
     def _hertz(self, length: int) -> np.ndarray:
         hertz = np.fft.rfftfreq(length, 1 / self.rate)
@@ -114,24 +134,17 @@ class Enhancer(Filter):
         long = self._hertz(tuning.LONG_HOPS * self.hop)
         return {"long": long, "nmf": self._hertz(2 * self.hop), "bands": bands}
 
-    @cached_property
-    def windows(self) -> tuple[np.ndarray, np.ndarray]:
-        """For analysis and for the last two hops' synthesis (Mauler and Martin, 2007)."""
-        hop, rise = self.hop, (tuning.LONG_HOPS - 1) * self.hop
-        analysis = np.r_[sine(2 * rise)[:rise], sine(2 * hop)[hop:]]
-        return analysis, sine(2 * hop) ** 2 / analysis[-2 * hop :]
-
     def first(self) -> _State:
         count, half, zeros = self.microphones, self.fine.hop, jnp.zeros
         bins, nmf, bands = len(self.hertz["long"]), len(self.hertz["nmf"]), len(self.fine.widths)
         return _State(
-            history=zeros((count, tuning.LONG_HOPS * self.hop)),
-            beam_tail=zeros(self.hop),
+            history=zeros((count, length := (tuning.LONG_HOPS + 1) * self.hop)),
+            taps=zeros((count, length // 2 + 1), jnp.complex64),
             beam_last=zeros(half),
             tail=zeros(half),
-            cells=zeros((bins, count), jnp.complex64),
             split=shared_voice.Split(zeros(nmf), zeros((count, nmf))),
-            share=zeros(len(self.hertz["bands"])),
+            share=zeros((2, len(self.hertz["bands"]))),
+            older=zeros(nmf),
             nmf=shared_voice.Carried.first(count, nmf),
             beam=Beam.first(count, bins),
             memory=Memory.empty(2),
@@ -175,8 +188,24 @@ class Enhancer(Filter):
         mean = jnp.tensordot(weights, (power[..., :BANDS] / usual) ** tuning.MEAN_POWER, 1)
         return mean ** (1 / tuning.MEAN_POWER) * jnp.exp(jnp.tensordot(weights, jnp.log(usual), 1))
 
+    def _beamed(self, state: _State) -> tuple[Array, Array]:
+        """The taps' spectra, and the beam's newest hop, which fades from the old taps.
+
+        Above the fitted band the beam is one microphone.
+        """
+        hop, length, ahead = self.hop, tuning.LONG_HOPS * self.hop, AHEAD * self.fine.hop
+        own = jnp.outer(jnp.arange(self.microphones) == state.held, jnp.ones(length // 2 + 1)) + 0j
+        filters = state.beam.filters[:, state.held].T
+        taps = jnp.roll(jnp.fft.irfft(own.at[:, : filters.shape[1]].set(filters)), ahead, 1)
+        # The ends of a filter are its least certain part.
+        taper = np.r_[sine(2 * ahead)[:ahead], sine(2 * (length - ahead))[length - ahead :]] ** 2
+        taps = jnp.fft.rfft(taps * taper, length + hop)
+        both = (jnp.stack([state.taps, taps]) * jnp.fft.rfft(state.history)).sum(1)
+        before, after = jnp.fft.irfft(both, length + hop)[:, -hop:]
+        return taps, before + sine(2 * hop)[:hop] ** 2 * (after - before)
+
     def step(self, weights: Weights, old: _State, block: Array) -> tuple[_State, Array]:
-        hop, half, hertz, (analysis, synthesis) = self.hop, self.fine.hop, self.hertz, self.windows
+        hop, half, hertz = self.hop, self.fine.hop, self.hertz
         history, alive = pushed(old.history, block), jnp.ptp(block, axis=1) > speech.SILENT**0.5
         sounding, kept = alive.any(), jnp.where(((alive & ~old.alive).any()), 0.02, 1)
         state = old._replace(history=history, alive=jnp.where(sounding, alive, old.alive))
@@ -189,17 +218,13 @@ class Enhancer(Filter):
         )
         slopes = jnp.maximum(old.running.match / (old.running.size + 1e-20), 0) * state.alive
         gains = (slopes + 1e-9) / (slopes.max() + 1e-9)
-        state = state._replace(nmf=nmf, split=split, held=self._held(state, gains))
-
-        # The beam, by the filters of earlier frames. Above the fitted band it is one microphone.
-        whole = jnp.fft.rfft(history * analysis)
-        cells, own = whole[:, : len(hertz["long"])].T, whole[state.held]
-        beam = own.at[: len(cells)].set((old.beam.filters[:, state.held] * cells).sum(1))
-        beam_tail, final = overlapped(
-            old.beam_tail, jnp.fft.irfft(beam)[None, -2 * hop :] * synthesis
+        state = state._replace(
+            nmf=nmf, split=split, older=old.split.share, held=self._held(state, gains)
         )
+
+        taps, final = self._beamed(state)
         x = self._fine_frames(jnp.concatenate([old.beam_last, final]))
-        late = history[:, -2 * hop - half : -hop]
+        late = history[:, -hop - half - AHEAD * half : -AHEAD * half]
 
         # The network hears the beam and the microphones' mean power.
         power = self.fine.pooled(jnp.abs(x) ** 2)
@@ -207,31 +232,33 @@ class Enhancer(Filter):
         both = jnp.stack([speech.heard(power), speech.heard(mean)], 1)
         odds, scale, memory = network.live_opinions(weights, old.memory, both)
         odds = (odds[:, 0] + _by_snr(old.running, FIRST_SAY) * (odds[:, 1] - odds[:, 0]))[
-            :, : len(old.share)
+            :, : old.share.shape[1]
         ]
         shares = jax.nn.sigmoid(odds)
 
-        # All now bear on the long frame before, and steer the next filters.
-        said = (old.share + 2 * shares[0] + shares[1]) / 4
+        # All now bear on the middle of the newest long frame, and steer the next filters.
+        length = tuning.LONG_HOPS * hop
+        cells = jnp.fft.rfft(history[:, hop:] * sine(length) ** 2)[:, : len(hertz["long"])].T
+        said = _IN_LONG_FRAME @ jnp.concatenate([old.share, shares])
         shared = _onto(
-            hertz["bands"], hertz["nmf"], _smooth(jnp.stack([old.split.share, split.share]))
+            hertz["bands"], hertz["nmf"], _smooth(jnp.stack([old.older, old.split.share]))
         )
-        running = self._run_on(old, said, shared[0], shares, power)
-        spread = jnp.sqrt(running.moments[0, 0] * running.moments[1, 1]) + 1e-20
-        trust = jnp.interp(
-            running.moments[0, 1] / spread, jnp.array(tuning.TRUSTED), jnp.arange(2.0)
-        )
-        steering = _onto(hertz["long"], hertz["nmf"], old.split.share + 1e-9) ** (trust / 2)
-        steering *= _onto(hertz["long"], hertz["bands"], said + 1e-9) ** (1 - trust / 2)
+        running = self._run_on(old, said, shared[1], shares, power)
+        trust = running.trust
+        say, onto = trust * NMF_STEERS, partial(_onto, hertz["long"])
+        steering = onto(hertz["nmf"], old.split.share + 1e-9) ** say
+        steering *= onto(hertz["bands"], said + 1e-9) ** (1 - say)
         quiet = jnp.exp(jnp.log(nmf.quiet + 1e-20) @ state.alive / state.alive.sum())
         loud = jnp.median((old.nmf.levels[:, -1] + 1e-20) / (nmf.quiet + 1e-20))
         level = quiet * jnp.maximum(loud / LOUDEST, 1)
-        filters = old.beam.added(old.cells / level, steering, kept).renewed(old.hops, state.alive)
+        cells /= level
+        filters = old.beam.added(cells, steering, kept).renewed(old.hops, state.alive)
 
-        # The speech model cleans the beam, under both opinions.
-        say = trust * _by_snr(running, tuning.SAY)
-        other = logit(jnp.clip(jnp.stack([shared[0], shared.mean(0)]), 1e-3, 0.99))
-        odds += say * (tuning.MAGNITUDE_ODDS * other - odds)
+        # The speech model cleans the beam, under both opinions and the cells' directions.
+        other = logit(jnp.clip(jnp.stack([shared.mean(0), shared[1]]), 1e-3, 0.99))
+        odds += trust * _by_snr(running, tuning.SAY) * (tuning.MAGNITUDE_ODDS * other - odds)
+        direction = _smooth(old.beam.evidence(cells, state.alive)[None])
+        odds += LEAD + DIRECTION_SAY * _onto(hertz["bands"], hertz["long"], direction)
 
         def frame(carried: speech.Carried, own: Any) -> tuple[speech.Carried, Array]:
             return speech.speech_gains(self.fine, carried, *own)
@@ -239,9 +266,9 @@ class Enhancer(Filter):
         carried, masks = lax.scan(frame, old.carried, (power, odds, scale[:, 0]))
         tail, voice = overlapped(old.tail, self.fine.sound(x * self.fine.spread(masks)))
         learned = {"beam": filters, "memory": memory, "carried": carried, "running": running}
-        learned |= {"hops": old.hops + 1, "share": shares[1]}
+        learned |= {"hops": old.hops + 1, "share": shares}
         state = state._replace(**either(sounding, learned, {k: getattr(old, k) for k in learned}))
-        state = state._replace(cells=cells, beam_tail=beam_tail, beam_last=final[half:], tail=tail)
+        state = state._replace(taps=taps, beam_last=final[half:], tail=tail)
         before = late[state.held, :hop]
         return state, (before + self.removed * (voice - before))[None]
 

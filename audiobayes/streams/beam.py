@@ -1,5 +1,6 @@
 """A multichannel Wiener filter from running covariances. This is not inference."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,11 @@ from jax.scipy.linalg import solve_triangular
 from audiobayes.jobs.enhance import tuning
 
 #: The hops for which the covariances are remembered, and in which every bin's filter is renewed.
-MEMORY, TURNS = 100, 8
+MEMORY, TURNS = 150, 8
+#: A cell counts in the noise's covariance by this power of the noise's share of it.
+_SURELY_NOISE = 4
+#: The most evidence that a cell's direction can give, in nats.
+_MOST_EVIDENCE = 4
 
 
 class Beam(NamedTuple):
@@ -23,18 +28,34 @@ class Beam(NamedTuple):
     powers: Array
     #: (bins,): one over how many microphones hear the same noise.
     independent: Array
+    #: (bins, modes, microphones): combinations in which the noise has a power of 1; and
+    #: (bins, modes), how much louder each is in the voice's cells. The last holds most voice.
+    modes: Array
+    ratios: Array
 
     @classmethod
     def first(cls, microphones: int, bins: int) -> "Beam":
         filters = jnp.tile(jnp.eye(microphones, dtype=jnp.complex64), (bins, 1, 1))
         powers = jnp.zeros((2, bins, microphones))
-        return cls(
-            0 * jnp.stack([filters] * 2), powers[..., 0], filters, powers, jnp.full(bins, 0.5)
-        )
+        sums, independent = 0 * jnp.stack([filters] * 2), jnp.full(bins, 0.5)
+        return cls(sums, powers[..., 0], filters, powers, independent, 0 * filters, 1 + powers[0])
+
+    def _in_modes(self, x: Array) -> Array:
+        return jnp.abs((self.modes * x[:, None]).sum(2)) ** 2
+
+    def evidence(self, x: Array, alive: Array) -> Array:
+        """(bins,): log odds of the voice, from how far its mode stands over the others."""
+        power = self._in_modes(x)
+        others = (power[:, :-1].sum(1) + 1) / alive.sum()
+        odds = jnp.log((power[:, -1] + 1) / (others + 1)) * (1 - 1 / self.ratios[:, -1].clip(1))
+        return odds.clip(-_MOST_EVIDENCE, _MOST_EVIDENCE)
 
     def added(self, x: Array, share: Array, kept: Array) -> "Beam":
         """With a frame of (bins, microphones), of which the voice has this share."""
-        weights, kept = jnp.stack([share, (1 - share) ** 2]), kept * (1 - 1 / MEMORY)
+        # Tyler's weight keeps a loud cell, which may be the voice, from ruling the noise.
+        usual = 1 / self._in_modes(x).mean(1).clip(1)
+        weights = jnp.stack([share, usual * (1 - share) ** _SURELY_NOISE])
+        kept *= 1 - 1 / MEMORY
         sums = kept * self.sums + weights[..., None, None] * (x[:, :, None] * x[:, None].conj())
         return self._replace(sums=sums, weights=kept * self.weights + weights)
 
@@ -48,7 +69,7 @@ class Beam(NamedTuple):
         scale = lax.rsqrt(own + 1e-6 * own.max(1, keepdims=True) + 1e-20)
         on, off = (x * scale[:, :, None] * scale[:, None] for x in (on, off))
         # Few frames give a poor covariance, which a larger diagonal makes safe.
-        loading = 1e-3 + jnp.exp(-weights[1] / len(alive))[:, None, None]
+        loading = 1e-4 + jnp.exp(-weights[1] / len(alive))[:, None, None]
         root = jnp.linalg.cholesky(off + eye * (loading + ~alive))
         whiten = solve_triangular(root, jnp.broadcast_to(eye + 0j, root.shape), lower=True)
         ratios, directions = jnp.linalg.eigh(whiten @ on @ whiten.conj().mT)
@@ -59,14 +80,16 @@ class Beam(NamedTuple):
         ]
         snr = jnp.maximum(ratios - 1, 1e-6) * (voiced + 1e-9)
         gains = snr / (snr + tuning.NOISE_WEIGHT)
-        filters = (images * (gains / gains[:, -1:])[:, None]) @ modes
+        # The root leaves half of the work to the speech model, which follows.
+        filters = (images * jnp.sqrt(gains / gains[:, -1:])[:, None]) @ modes
         powers = jnp.stack([jnp.einsum("fmk,fk->fm", jnp.abs(images) ** 2, snr), own])
         independent = 1 / jnp.maximum(jnp.linalg.norm(off, axis=(1, 2)), 1)
         usable = jnp.isfinite(filters).all((1, 2))
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return self._replace(
-            filters=lax.dynamic_update_slice_in_dim(
-                self.filters, jnp.where(usable[:, None, None], filters, eye), first, 0
-            ),
-            powers=lax.dynamic_update_slice_in_dim(self.powers, jnp.nan_to_num(powers), first, 1),
-            independent=lax.dynamic_update_slice_in_dim(self.independent, independent, first, 0),
+            filters=put(self.filters, jnp.where(usable[:, None, None], filters, eye)),
+            powers=put(self.powers, jnp.nan_to_num(powers), axis=1),
+            independent=put(self.independent, independent),
+            modes=put(self.modes, jnp.nan_to_num(modes)),
+            ratios=put(self.ratios, jnp.nan_to_num(ratios)),
         )
