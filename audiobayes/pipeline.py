@@ -4,27 +4,36 @@ import math
 import sys
 import time
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import asdict, is_dataclass, replace
 from functools import partial
 from itertools import chain, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from audiobayes.dsp.chunks import Chunk, Stems
+from audiobayes.inference.compiling.threads import tracing
 from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.fitting import CustomModel, Posterior, fit
 from audiobayes.inference.fitting.progress import Progress, watched
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording, advanced
 from audiobayes.jobs import draws
-from audiobayes.jobs.base import Analysis, Job, Judgement, Preset, Rendered
+from audiobayes.jobs.base import Analysis, Findings, Job, Judgement, Preset, Rendered
 from audiobayes.jobs.options import Options
+from audiobayes.jobs.teams import in_order
 from audiobayes.kept import Kept
 from audiobayes.summary import build_summary
 
 _BAR = "{percentage:3.0f}% |{bar}| {remaining} left{postfix}"
+
+
+class _Solved(NamedTuple):
+    #: For each of a chunk's fits: its analysis, its posterior, and the part of that which is heard.
+    fits: list[tuple[Analysis, Posterior, Posterior]]
+    view: Any
 
 
 def draw_name(name: str, number: int) -> str:
@@ -81,7 +90,8 @@ class Run:
             self.first = Run(earlier, own, recording)
             pieces = (stem for piece in self.first.stems(quiet=True) for stem in piece.values())
             self.source = recording.replaced(pieces)
-        self.preset = preset or job.presets[options.preset](self.source, options)
+        with options.settings.on_device():  # a preset may run a network over the recording
+            self.preset = preset or job.presets[options.preset](self.source, options)
         if self.preset.lags is not None:
             self.source = self.source.advanced(self.preset.lags)
         self.findings = job.findings(recording, self.preset)
@@ -90,10 +100,18 @@ class Run:
         #: The latent sites in the latest one.
         self.sites: Arrays = {}
         self.kept = list[Kept]()
+        #: How many draws are made, and the samples in which they are more than copies.
+        self.draws, self.drawn_span = 0, (0, recording.samples)
         #: For the draws of a job with no stems, the findings of each; and what all are drawn from.
-        count = options.draws if job.drawn_tables else 0
-        self.versions = [job.findings(recording, self.preset) for _ in range(count)]
+        self.versions: list[Findings] = []
         self.origin = "Nothing was fitted, so the draws are all alike."
+        self.draw(options.draws, self.drawn_span)
+
+    def draw(self, count: int, span: tuple[int, int]) -> None:
+        """Ask for draws, before the stems are taken."""
+        self.draws, self.drawn_span, job = count, span, self.job
+        count *= bool(job.drawn_tables)
+        self.versions = [job.findings(self.recording, self.preset) for _ in range(count)]
 
     def stems(self, quiet: bool) -> Generator[Stems, None, None]:
         """Consecutive pieces of the audio outputs and their draws, with a bar on a terminal."""
@@ -105,17 +123,28 @@ class Run:
     def _pieces(self, quiet: bool) -> Generator[Stems, None, None]:
         preset, recording, tails, loose = self.preset, self.source, Stems(), Stems()
         carry, hop, joined = preset.carry, preset.chunking.hop, preset.chunking.joined
-        span = [0, 0]  # of the latest piece
+        span, due = [0, 0], 0  # of the latest piece; and the chunk that the bar follows
         inputs = self.recording.read((span[0], span[1]) for _ in repeat(None))
         shown = {"disable": quiet or None, "leave": False, "file": sys.stderr, "bar_format": _BAR}
         shown |= {"miniters": 0}  # a sampler may move the bar back
-        with self.options.settings.on_device(), tqdm(total=recording.samples, **shown) as bar:
-            for chunk in preset.chunking.chunks(recording.stream(), recording.samples):
-                bar.update(chunk.first_own_frame * hop - bar.n)
-                analysis = self.analyse(carry, chunk)
-                with watched(partial(_show, bar, bar.n, chunk.audio.shape[1])):
-                    posterior = self.fitted(chunk, analysis)
-                stems, deviations, carry = self.render(carry, chunk, analysis, posterior)
+        with self.options.settings.on_device(), ExitStack() as stack:
+            bar = stack.enter_context(tqdm(total=recording.samples, **shown))
+
+            def solved(chunk: Chunk) -> _Solved:
+                show = partial(_show, bar, chunk.first_frame * hop, chunk.audio.shape[1])
+                with watched(lambda sampler: show(sampler) if chunk.index == due else None):
+                    analysis = self.analyse(carry, chunk)
+                    return self.solved(chunk, analysis, self.fitted(chunk, analysis))
+
+            chunks = preset.chunking.chunks(recording.stream(), recording.samples)
+            # A user's model may keep any state of its own, so it is never run from two threads.
+            each: Any = in_order(solved, chunks, self.options.settings.chains)
+            if preset.in_turn or self.options.custom:
+                each = ((chunk, solved(chunk)) for chunk in chunks)
+            for chunk, found in stack.enter_context(closing(each)):
+                stems, deviations, carry = self.render(carry, chunk, found)
+                due = chunk.index + 1
+                bar.update(chunk.first_frame * hop + chunk.audio.shape[1] - bar.n)
                 stems, tails = joined(tails, stems, chunk.last)
                 deviations, loose = joined(loose, deviations, chunk.last, independent=True)
                 if self.first:  # what it took out goes to the last stem, so that they add up
@@ -166,29 +195,39 @@ class Run:
         if self.options.report and (quantiles := posterior.residual_quantiles()) is not None:
             self.residuals.append(quantiles)
 
-    def render(
-        self, carry: Any, chunk: Chunk, analysis: Analysis, posterior: Posterior | None
-    ) -> tuple[Stems, Stems, Any]:
-        """The chunk's stems, how their draws deviate from them, and the next chunk's carry."""
-        heard, self.sites = None, {} if posterior else self.sites
+    def solved(self, chunk: Chunk, analysis: Analysis, posterior: Posterior | None) -> _Solved:
+        """With any further fits that the chunk takes."""
+        fits = []
         while posterior:
-            heard = self.preset.heard(posterior)
-            self._note(chunk, analysis, posterior, heard)
+            fits.append((analysis, posterior, heard := self.preset.heard(posterior)))
             analysis = self.preset.further(analysis.view, heard)
             posterior = self.fitted(chunk, analysis)
-        rendered = self.preset.render(carry, chunk, analysis.view, heard)
-        deviations = self._deviations(chunk, rendered, heard) if self.options.draws else {}
+        return _Solved(fits, analysis.view)
+
+    def render(self, carry: Any, chunk: Chunk, solved: _Solved) -> tuple[Stems, Stems, Any]:
+        """The chunk's stems, how their draws deviate from them, and the next chunk's carry."""
+        runs_models = self.draws or self.options.report or self.options.keep
+        with tracing() if runs_models else nullcontext():
+            return self._rendered(carry, chunk, solved)
+
+    def _rendered(self, carry: Any, chunk: Chunk, solved: _Solved) -> tuple[Stems, Stems, Any]:
+        heard, self.sites = None, {} if solved.fits else self.sites
+        for analysis, posterior, heard in solved.fits:
+            self._note(chunk, analysis, posterior, heard)
+        rendered = self.preset.render(carry, chunk, solved.view, heard)
+        deviations = self._deviations(chunk, rendered, heard) if self.draws else {}
         if not all(np.isfinite(stem).all() for stem in (rendered.stems | deviations).values()):
             raise FloatingPointError("The fit broke down. Please report this recording.")
         self.findings.add(chunk, rendered.facts)
         return rendered.stems, deviations, rendered.carry
 
     def _deviations(self, chunk: Chunk, rendered: Rendered, posterior: Posterior | None) -> Stems:
-        count, (stems, _, facts, vary) = self.options.draws, rendered
+        count, (stems, _, facts, vary) = self.draws, rendered
         varied: Iterable[Any] = (
             {n: 0.0 * x for n, x in stems.items()} or facts for _ in range(count)
         )
-        if posterior and vary:
+        first, (start, stop) = chunk.first_frame * self.preset.chunking.hop, self.drawn_span
+        if posterior and vary and start - chunk.audio.shape[1] < first < stop:
             rng, self.origin = self.preset.rng(chunk).spawn(1)[0], draws.origin(posterior)
             states = draws.states(posterior, self.preset.drawn, count, rng, self.preset.one_chain)
             varied = (vary(each, rng) for each in states)

@@ -67,9 +67,8 @@ class Prepared:
                 posterior.data
             ) != _shapes(self.data):
                 raise AudioBayesError("That posterior is of another model or clip. Fit `data`.")
-            stems, deviations, _ = run.render(
-                own.preset.carry, self._chunk, self._analysis, posterior
-            )
+            solved = run.solved(self._chunk, self._analysis, posterior)
+            stems, deviations, _ = run.render(own.preset.carry, self._chunk, solved)
         return result_of(run, [with_draws(stems, deviations)], self._flat)
 
     def _at(self, sites: Mapping[str, Any]) -> Posterior:

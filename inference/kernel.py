@@ -11,11 +11,15 @@ from jax.sharding import Mesh, PartitionSpec
 from numpyro.infer.mcmc import MCMCKernel
 
 from audiobayes.inference import hmc, nuts, variates
+from audiobayes.inference.compiling.devices import batch_size
 from audiobayes.inference.compiling.lapack import in_small_batches
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.plan import Plan, prototype
 from audiobayes.inference.scope import Model, Scope, Values, change
 from audiobayes.inference.updates import Block, Learner, Update
+
+#: A sweep is taken to need so many times the memory of its chain's state.
+_WORKSPACE = 20
 
 
 class KernelState(NamedTuple):
@@ -237,8 +241,8 @@ def advance(
 ) -> tuple[KernelState, Values]:
     """The chains after more sweeps, and their (chains, sweeps, ...) traces, warm-up included.
 
-    They are spread over as many of `devices` as divides their number. On each they run in turn,
-    not vectorised, so that every chain ends its own loops and memory holds one at a time.
+    They are spread over as many of `devices` as divides their number. An accelerator runs as many
+    side by side as fit. A CPU runs them in turn, so that every chain ends its own loops.
     With a `count`, only so many of the sweeps are run, which needs no new program.
     """
 
@@ -257,7 +261,10 @@ def advance(
             last, traces = lax.fori_loop(0, count, sweep, (own._replace(**counts), blank))
             return last._replace(**dict.fromkeys(counts)), traces
 
-        return lax.map(chain, chains)
+        number = len(chains.rng_key)
+        each = _WORKSPACE * sum(x.nbytes for x in jax.tree.leaves((chains.values, chains.mean)))
+        size = min(number, batch_size(each // number + 1, 2 * number))
+        return lax.map(chain, chains, batch_size=size if size > 1 else None)
 
     used = max(n for n in range(1, len(devices or [0]) + 1) if len(state.rng_key) % n == 0)
     spread: Any = run

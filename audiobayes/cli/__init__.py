@@ -103,10 +103,21 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _spare_devices(options: Mapping[str, Any]) -> None:
+    """JAX reads these once. Unasked, it starts every GPU and takes most of its memory."""
+    if "jax" in sys.modules:
+        return
+    if options.get("device") == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    if options.get("workers", 1) > 1:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def run_command(arguments: Sequence[str] | None = None) -> int:
     """Return the exit status: 0, or 2 after one line on stderr."""
     try:
         options = vars(_parser().parse_args(arguments))
+        _spare_devices(options)
         # Importing JAX makes millions of lasting objects, and collecting among them is slow.
         gc.disable()
         try:

@@ -94,7 +94,8 @@ def run(
     if scheduler:
         outcomes = pools.on_cluster(tasks, scheduler)
     elif min(workers, len(tasks)) > 1:
-        outcomes = pools.in_processes(tasks, workers)
+        gpus = sum(each.platform == "gpu" for each in checked.settings.devices())
+        outcomes = pools.in_processes(tasks, workers, gpus)
     else:
         outcomes = _here(tasks, checked)
     with closing(outcomes):

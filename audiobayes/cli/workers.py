@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 import signal
 import sys
 import threading
@@ -40,7 +41,14 @@ def _attempt(task: Task) -> list[str] | BaseException:
         return Bug(traceback.format_exc())
 
 
-def _serve(pipe: Any) -> None:
+def own_gpu(place: int, gpus: int) -> dict[str, str]:
+    """The environment in which a worker sees one GPU. They are shared out in turn."""
+    visible = os.getenv("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(gpus)))
+    return {"CUDA_VISIBLE_DEVICES": visible.split(",")[place % gpus]} if gpus else {}
+
+
+def _serve(pipe: Any, environment: dict[str, str]) -> None:
+    os.environ.update(environment)  # before JAX first looks for devices
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and ends its workers
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed process would leak
 
@@ -56,13 +64,13 @@ def _serve(pipe: Any) -> None:
         return
 
 
-def in_processes(tasks: list[Task], count: int) -> Outcomes:
+def in_processes(tasks: list[Task], count: int, gpus: int = 0) -> Outcomes:
     """A worker that dies is replaced, and its file is done again."""
     context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
     waiting, deaths, idle = deque(tasks), Counter[int](), list[Any]()
     processes, busy = list[Any](), dict[Any, Task]()
     made = {path for task in tasks for path in staging.missing_folders(task.folder)}
-    begun: list[Task] = []
+    begun, places = list[Task](), dict[Any, int]()
 
     def end_all() -> None:
         for process in processes:
@@ -75,7 +83,8 @@ def in_processes(tasks: list[Task], count: int) -> Outcomes:
 
     def new_worker() -> Any:
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs,))
+        places[ours] = place = min({*range(count)} - {*places.values()})
+        process = context.Process(target=_serve, args=(theirs, own_gpu(place, gpus)))
         process.start()
         processes.append(process)
         theirs.close()
@@ -96,6 +105,7 @@ def in_processes(tasks: list[Task], count: int) -> Outcomes:
                     outcome = pipe.recv()
                     idle.append(pipe)
                 except (EOFError, OSError):
+                    del places[pipe]
                     deaths[id(task)] += 1
                     if deaths[id(task)] < _MOST_DEATHS:
                         waiting.appendleft(task)

@@ -1,4 +1,4 @@
-"""Random parts for instruments, and their sound through FluidSynth or a model of a string."""
+"""Random parts for instruments, and their sound: by FluidSynth, an oscillator or a string."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import mido
 import numpy as np
 from numpy.random import Generator
+from scipy import fft
 
 from audiobayes.experiments.scenes.pieces import synthesised
 from audiobayes.experiments.training.sounds import filtered, log_uniform
@@ -94,6 +95,13 @@ def sampled(
     track = [m.copy(time=int(wait)) for (_, m), wait in zip(events, waits, strict=True)]
     audio = synthesised(mido.MidiFile(tracks=[track]), font, rate, dry=True)[:length]
     return np.pad(audio, (0, length - len(audio))).astype(np.float32)
+
+
+def oscillator(levels: np.ndarray, hertz: np.ndarray, rate: int) -> np.ndarray:
+    """Harmonics at these levels, less any that would alias, on a pitch for each sample."""
+    audible = np.arange(1, len(levels) + 1) * hertz.max() < rate / 2
+    cycle = fft.irfft(np.r_[0, -1j * levels * audible], 8192)
+    return cycle[(np.cumsum(hertz / rate) % 1 * 8192).astype(int)]
 
 
 def struck(rng: Generator, played: list[Played], rate: int, length: int) -> np.ndarray:

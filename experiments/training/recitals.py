@@ -140,9 +140,7 @@ class Hall:
         for start, stop, key, velocity in players.on_one_instrument(notes, SECONDS - 0.1):
             time = np.arange(int((min(stop, SECONDS - 0.01) - start) * RATE)) / RATE
             keys = key + rng.normal(0, 0.1) + vibrato * np.sin(rng.uniform(28, 44) * time)
-            hertz = to_hertz(keys)
-            cycle = fft.irfft(np.r_[0, -1j * levels * (numbers * hertz.max() < RATE / 2)], 8192)
-            tone = cycle[(np.cumsum(hertz / RATE) % 1 * 8192).astype(int)] * np.exp(-fading * time)
+            tone = players.oscillator(levels, to_hertz(keys), RATE) * np.exp(-fading * time)
             tone *= np.minimum(np.minimum(time, time[::-1]) / edge, 1) * velocity
             audio[int(start * RATE) :][: len(time)] += tone
             frames = np.flatnonzero((start <= _TIMES) & (start + time[-1] > _TIMES))

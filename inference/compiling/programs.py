@@ -1,13 +1,14 @@
 """Compile the engine's functions, and keep their traces between processes."""
 
 import hashlib
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from audiobayes.inference.compiling import devices, threads
 from audiobayes.inference.compiling.lapack import in_small_batches
 
 
@@ -34,6 +35,7 @@ class Store(Protocol):
 
 _store: Store | None = None
 _loaded: dict[str, Callable[..., Any]] = {}
+_vectorised: dict[Any, Callable[..., Any]] = {}
 
 
 def use_store(store: Store) -> None:
@@ -42,25 +44,60 @@ def use_store(store: Store) -> None:
     _store = store
 
 
+def _kind(name: str, args: tuple[Any, ...]) -> str:
+    leaves, tree = jax.tree.flatten(args)
+    kinds = [(np.shape(leaf), jax.numpy.result_type(leaf).name) for leaf in leaves]
+    return repr((name, tree, kinds, devices.choice(), jax.numpy.result_type(float)))
+
+
+def _run(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    # A stored trace is lowered for the default backend, which another chosen device is not.
+    if not (name and _store) or devices.current().platform != jax.default_backend():
+        with threads.tracing():
+            return function(*args)
+    key, (leaves, tree) = _kind(name, args), jax.tree.flatten(args)
+    with threads.tracing():
+        if key not in _loaded:
+            stored = _store.load(key)
+            # A checksum leads, so that a trace that is missing or half written is remade.
+            if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+                flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
+                trace = bytes(jax.export.export(flat)(*leaves).serialize())
+                _store.save(key, stored := hashlib.sha256(trace).digest() + trace)
+            _loaded[key] = jax.jit(jax.export.deserialize(bytearray(stored[32:])).call)
+    return _loaded[key](*leaves)
+
+
+def _same(column: Sequence[Any]) -> bool:
+    """Weights are sent once. A count that all share stays one number, and keeps its branches."""
+    return all(x is column[0] or (not np.ndim(x) and x == column[0]) for x in column)
+
+
+def _joint(name: str, function: Callable[..., Any], calls: Sequence[Any]) -> list[Any]:
+    """Several calls as one, whose results come back to the host in one transfer."""
+    if len(calls) == 1:
+        return [jax.device_get(_run(name, function, *calls[0]))]
+    padded = [*calls, *[calls[-1]] * (2 ** (len(calls) - 1).bit_length() - len(calls))]
+    columns = [*zip(*map(jax.tree.leaves, padded), strict=True)]
+    axes, tree = tuple(None if _same(x) else 0 for x in columns), jax.tree.structure(calls[0])
+    if (name := f"{_kind(name, calls[0])}, {len(padded)} along {axes}") not in _vectorised:
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(tree, leaves))
+
+        _vectorised[name] = program()(jax.vmap(flat, axes, axis_size=len(padded)))
+    stacked = [x[0] if axis is None else np.stack(x) for x, axis in zip(columns, axes, strict=True)]
+    found = jax.device_get(_run(name, _vectorised[name], *stacked))
+    return [jax.tree.map(lambda x, n=n: x[n].copy(), found) for n in range(len(calls))]
+
+
 def cached_export(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call a function of programs, and keep its trace if it has a name and there is a store.
 
     JAX's own cache skips compiling, but not the second that tracing takes. `name` must say all
-    that the function closes over, and its result may nest only in tuples and dicts.
+    that the function closes over, and its result may nest only in tuples and dicts. Within a
+    `Team`, calls of one name and shape run as a batch.
     """
-    # A stored trace is lowered for the default backend, which another chosen device is not.
-    backend = jax.default_backend()
-    if not (name and _store) or getattr(jax.default_device.value, "platform", backend) != backend:
-        return function(*args)
-    leaves, tree = jax.tree.flatten(args)
-    kinds = [(np.shape(leaf), jax.numpy.result_type(leaf).name) for leaf in leaves]
-    key = repr((name, tree, kinds, backend, jax.numpy.result_type(float)))
-    if key not in _loaded:
-        stored = _store.load(key)
-        # A checksum leads, so that a trace that is missing, cut short or half written is remade.
-        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
-            trace = bytes(jax.export.export(flat)(*leaves).serialize())
-            _store.save(key, stored := hashlib.sha256(trace).digest() + trace)
-        _loaded[key] = jax.jit(jax.export.deserialize(bytearray(stored[32:])).call)
-    return _loaded[key](*leaves)
+    if name and (team := threads.own.team):
+        return team.call(_kind(name, args), partial(_joint, name, function), args)
+    return _run(name, function, *args)

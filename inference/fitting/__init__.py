@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from audiobayes.inference import recipes
+from audiobayes.inference.compiling.threads import tracing
 from audiobayes.inference.fitting import guides
 from audiobayes.inference.fitting.chains import by_chains
 from audiobayes.inference.fitting.custom import PLAIN_METHODS, CustomModel
@@ -68,7 +69,7 @@ def fit(
         whole_number("seed", stream, 0, 2**31 - 1),
         [keep] if isinstance(keep, str) else keep,
     )
-    with settings.on_device():
+    with settings.on_device(), tracing():
         problem = posed(recipe, custom, data, settings, stream, tuple(names), start or {})
         again = partial(fit, subject, *problem.data, method="vb", seed=seed, device=device)
         posterior = _solved(replace(problem, by_vb=lambda state: again(start=state)))

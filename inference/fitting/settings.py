@@ -1,17 +1,19 @@
 """How long, how and where a fit runs."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
+from audiobayes.inference.compiling.devices import placed
 from audiobayes.inference.recipe import Methods
 from audiobayes.models.errors import AudioBayesError, require_choice, whole_number
 
 DEVICES = "cpu", "gpu", "tpu"
 #: Whoever asks for so many chains wants to know that they have converged.
 THOROUGH_CHAINS = 4
+_MOST_CHAINS = 1024
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 
 
@@ -45,7 +47,7 @@ class Settings:
         usual_chains, usual_iterations = methods[method]
         if chains is None:
             chains = max(usual_chains, 2) if until_converged and method == "gibbs" else usual_chains
-        chains = whole_number("chains", chains, 1, 64)
+        chains = whole_number("chains", chains, 1, _MOST_CHAINS)
         if chains > 1 and method != "gibbs":
             raise AudioBayesError(
                 f"The {method} method has no chains. Choose the method gibbs to run {chains}."
@@ -76,4 +78,4 @@ class Settings:
             raise AudioBayesError(f"JAX finds no {self.device or 'device'} here. {fix}.") from None
 
     def on_device(self) -> AbstractContextManager[Any]:
-        return jax.default_device(self.devices()[0]) if self.device else nullcontext()
+        return placed(self.devices()[0] if self.device else None)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from audiobayes.inference.compiling.devices import batched
 from audiobayes.inference.patches import windows
 from audiobayes.inference.predictive import SIMULATIONS
 from audiobayes.inference.recipe import Recipe
@@ -145,7 +146,9 @@ class NoteSets(Conditional):
     def _by_frame(
         self, function: Callable[..., Array], idle: Array, state: Array, *more: Any
     ) -> Array:
-        """Map over batches of frames. Padding and silence, where no note can be, get `idle`."""
+        """Map over the frames. A CPU skips padding and silence, which get `idle`."""
+        if batched():
+            return jax.vmap(function)(self.tables, state, *more)
         size = math.gcd(len(state), _FRAMES_AT_ONCE)
         busy = (self.tables.alone.max(2) > _HOPELESS) | (state > 0)
 

@@ -9,6 +9,7 @@ import pytest
 
 from audiobayes.experiments.checks import small_models as small
 from audiobayes.inference import recipes, variates, variational
+from audiobayes.inference.compiling import devices
 from audiobayes.inference.kernel import advance, begin
 from audiobayes.inference.plan import make_plan, site_shapes
 from audiobayes.jobs.separate.first_pass import first_pass
@@ -51,6 +52,13 @@ KERNELS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def batched(monkeypatch):
+    monkeypatch.setenv(devices.FORCING, "2")
+    with devices.placed(None):
+        yield
+
+
 def assert_lowers(function, *args):
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     assert not re.search(r"[<x](f64|complex<f64>)>", text)
@@ -64,7 +72,7 @@ def test_the_fit_and_the_sampler_lower_in_32_bits_at_full_precision(name):
 
     def both(args, values):
         fit = variational.solve(recipe.scheme, args, recipe.start_factors(values, args[0]), 2)
-        chains = {site: value[None] for site, value in values.items()}
+        chains = {site: jax.numpy.stack([value] * 2) for site, value in values.items()}
         state, traces = advance(
             plan, 2, (), args, begin(plan, variates.fast_key(0), args, chains, 1)
         )

@@ -26,9 +26,10 @@ class Listener:
     def __call__(self, spectra: Spectra) -> list[np.ndarray]:
         """The odds, the scales and the class logits of the live frames."""
         power = spectra.power[spectra.live_frames, :BANDS]
-        if not np.array_equal(power, self._last[0]):
-            self._last = power, listened(power, self.chunking.padded(len(spectra.power)))
-        return self._last[1]
+        last = self._last  # read once, since other threads set it too
+        if not np.array_equal(power, last[0]):
+            self._last = last = power, listened(power, self.chunking.padded(len(spectra.power)))
+        return last[1]
 
 
 def _over(power: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Grid, spectra_of
 from audiobayes.jobs.denoise.speech import Listener
+from audiobayes.jobs.teams import in_order
 
 
 class Stretch(NamedTuple):
@@ -24,11 +26,16 @@ class Stretch(NamedTuple):
 
 def class_shares(recording: Recording, grid: Grid, listen: Listener) -> np.ndarray:
     """(blocks of frames, the network's classes). Digital silence is of no class."""
-    found, size, rest = [], tuning.BLOCK_FRAMES, np.zeros((0, 3), np.float32)
-    for chunk in listen.chunking.chunks(recording.stream(), recording.samples):
+
+    def heard(chunk: Chunk) -> np.ndarray:
         shares = np.zeros((grid.transform.frames(chunk.audio.shape[1]), 3), np.float32)
         if (spectra := spectra_of(chunk.audio, grid, dehum=False)) and spectra.enough:
             shares[spectra.live_frames] = softmax(listen(spectra)[2], axis=1)
+        return shares
+
+    found, size, rest = [], tuning.BLOCK_FRAMES, np.zeros((0, 3), np.float32)
+    chunks = listen.chunking.chunks(recording.stream(), recording.samples)
+    for chunk, shares in in_order(heard, chunks):
         rest = np.r_[rest, shares[chunk.own_frames]]
         rest = np.pad(rest, ((0, -len(rest) % size * chunk.last), (0, 0)), "edge")
         whole, rest = np.split(rest, [len(rest) - len(rest) % size])

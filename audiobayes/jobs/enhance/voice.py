@@ -88,7 +88,7 @@ class VoicePreset(Preset):
         offsets = audio.sum(1) / np.maximum(sounding.sum(1), 1)
         np.subtract(audio, offsets[:, None], out=audio, where=sounding)
         audio[np.maximum(audio.max(1), -audio.min(1)) < 1e-12] = 0  # what is left of a constant
-        channels = sort_channels(audio, carry.held if self.asked is None else self.asked)
+        channels = sort_channels(audio, self.asked)
         audio = audio[channels.used]
         split = split_of(audio, self.transform, self.rate) if channels.used else None
         view = View(peak, sounding.max(0), channels, split)

@@ -47,8 +47,6 @@ def _beams(x: np.ndarray, widths: np.ndarray, drums: np.ndarray) -> tuple[np.nda
 
 
 class Default(Preset):
-    """Carries the drums' ringing, as powers, from each chunk into the start of the next."""
-
     model, drawn = band_sources, ("output", "residual", "variance")
 
     def __init__(self, recording: Recording, options: HpssOptions) -> None:
@@ -60,14 +58,14 @@ class Default(Preset):
     def printed(cls, options: HpssOptions) -> Model:
         return drums_then_sources
 
-    def analyse(self, carry: np.ndarray | None, chunk: Chunk) -> Analysis:
+    def analyse(self, carry: None, chunk: Chunk) -> Analysis:
         if not (spectra := spectra_of(chunk, self.grid.transform, self.rate)):
             return Analysis()
         x, live, widths = spectra.coefficients, spectra.live, self.grid.widths
         cells, frames = cues.measure(x, live, widths), self.chunking.padded(len(live))
         custom = self.options.custom
         drums = custom.as_edit_of(ringing_drums) if custom else ringing_drums
-        seen, first = prior.features(self.grid, cells, live, carry, drums)
+        seen, first = prior.features(self.grid, cells, live, drums)
         shares = prior.shares(self.grid, cells, seen, first)
         modes, power = None, band_sums(spectra.power, widths)[None]
         if len(x) == 2:
@@ -134,4 +132,4 @@ class Default(Preset):
         bases = None if ring is None else (self.grid.hertz, ring.sum(0) / widths)
         share = by_bin(mean["percussive"].mean(0, keepdims=True))[0]
         stems = {"harmonic": chunk.audio - sum(stems.values())} | stems
-        return Rendered(stems, ring, (spectra, share, bases, ()), vary)
+        return Rendered(stems, None, (spectra, share, bases, ()), vary)

@@ -42,6 +42,7 @@ class Paper(Preset):
     """In later chunks the first chain starts from the shared bases of the one before."""
 
     model, transform = scale_mixture, HannSTFT(tuning.PAPER_WINDOW // 2, tuning.PAPER_WINDOW)
+    in_turn = True
 
     def __init__(self, recording: Recording, options: HpssOptions) -> None:
         super().__init__(recording, options)

@@ -23,10 +23,10 @@ _TOP_BANDS = 6
 
 
 def features(
-    grid: Grid, cells: Cells, live: np.ndarray, ring: Any, model: Any = ringing_drums
+    grid: Grid, cells: Cells, live: np.ndarray, model: Any = ringing_drums
 ) -> tuple[np.ndarray, Posterior]:
     """(features, frames, the network's bands), and the fit of the ringing drums."""
-    data, begun = grid.problem(cells, live, ring)
+    data, begun = grid.problem(cells, live, None)
     found, power = fit(model, data, method="map", start=begun), data.power[: len(live)]
     share, heard = (found.output(name)[: len(live)] for name in ("output", "heard"))
     height = np.broadcast_to(np.log1p(grid.hertz / 100, dtype=np.float32) / 2.5 - 1, share.shape)

@@ -29,6 +29,7 @@ class Untrained(Preset):
     """Carries the drums' ringing, as powers, from each chunk into the start of the next."""
 
     model, drawn = ringing_drums, ("output", "heard")
+    in_turn = True
 
     def __init__(self, recording: Recording, options: Options) -> None:
         super().__init__(recording, options)

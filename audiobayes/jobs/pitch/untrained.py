@@ -14,6 +14,7 @@ from audiobayes.jobs.pitch import peaks, prior, tracks, tuning
 from audiobayes.jobs.pitch.candidates import Candidates, loud_level, strongest
 from audiobayes.jobs.pitch.options import PitchOptions
 from audiobayes.jobs.pitch.scales import to_hertz, to_keys
+from audiobayes.jobs.teams import in_order
 from audiobayes.models.harmonic_peaks import Peaks, harmonic_peaks
 
 
@@ -36,9 +37,9 @@ class Untrained(Preset):
             max(options.highest + 1, tuning.HIGHEST_KEY),
         )
         tops, turns = [np.array([-999.0])], 0j
-        for chunk in self.chunking.chunks(recording.stream(), recording.samples):
-            found, own = peaks.spectra(chunk.audio, self.rate), chunk.own_frames
-            tops.append(found.top[own][found.sounding[own]])
+        chunks = self.chunking.chunks(recording.stream(), recording.samples)
+        for chunk, found in in_order(lambda chunk: peaks.spectra(chunk.audio, self.rate), chunks):
+            tops.append(found.top[chunk.own_frames][found.sounding[chunk.own_frames]])
             turns += prior.rough_tuning(found)
         #: The level that all chunks take as 0 dB.
         self.reference = loud_level(np.concatenate(tops))

@@ -2,11 +2,13 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from audiobayes.inference import recipes, variational
+from audiobayes.inference.compiling.devices import batched
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.recipes.spatial_sources_start import own_values
 from audiobayes.inference.scope import Scope, Values
@@ -46,7 +48,8 @@ def _without_echoes(data: ArraySpectra, values: Values) -> Array:
         real_form = jnp.block([[taps.real, taps.imag], [-taps.imag, taps.real]])
         return (real_form @ past.reshape(2 * len(re), -1)).reshape(x.shape)
 
-    echoes = lax.map(one_bin, (data.x, demixed(values["Q"], data.x), weights))
+    bins = data.x, demixed(values["Q"], data.x), weights
+    echoes = jax.vmap(one_bin)(bins) if batched() else lax.map(one_bin, bins)
     return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))
 
 
