@@ -198,7 +198,7 @@ def _diagnose_quantity(trace: np.ndarray) -> dict[str, Any]:
 def diagnose_fits(
     fits: Sequence[Curves], noisy: bool = False, skipped: float = 0.0, rising: bool = False
 ) -> dict[str, Any]:
-    """A verdict on variational fits, from the worst of them. A `noisy` objective may dip."""
+    """A verdict on fits by vb or map, from the worst of them. A `noisy` objective may dip."""
     points = max(len(fit.objective) for fit in fits)  # a job's models may differ in them
     padded = [[np.pad(x, (points - len(x), 0), "edge") for x in fit] for fit in fits]
     objectives, outcomes = np.array(padded, np.float64).swapaxes(0, 1)
@@ -224,7 +224,6 @@ def diagnose_fits(
     else:
         converged = True
         verdict = f"The fit has nearly settled: at the end the result moved by {change:.1%}."
-    verdict += " A variational fit cannot tell whether its spread is right."
     objective = np.where(np.isfinite(objectives), objectives, np.array(None)).tolist()
     return {"converged": converged, "verdict": verdict, "objective": objective}
 

@@ -4,6 +4,7 @@ import argparse
 import gc
 import os
 import sys
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any, NoReturn
 from audiobayes import __version__
 from audiobayes.cli import interrupts
 from audiobayes.errors import AudioBayesError
-from audiobayes.jobs import COMMANDS, LIVE, LIVE_FLAGS, Flag
+from audiobayes.jobs import COMMANDS, LIVE, LIVE_FLAGS, Command, Flag
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,42 +21,130 @@ class _Parser(argparse.ArgumentParser):
         raise AudioBayesError(f"{message}. See `{self.prog} --help`.")
 
 
-def _add_model_choice(add: Callable[..., Any], methods: str, presets: str) -> None:
-    add("--preset", default="default", metavar=presets, help="the best model, or as published")
+_METHODS = {
+    "vb": "is a fast approximation",
+    "map": "quickly finds the likeliest answer",
+    "gibbs": "samples the answers that fit",
+}
+
+
+def _adder(group: Any, job: Command) -> Callable[..., None]:
+    def add(*names: str, help: str, **kind: Any) -> None:
+        group.add_argument(*names, help=argparse.SUPPRESS if names[0] in job.idle else help, **kind)
+
+    return add
+
+
+def _add_model_choice(add: Callable[..., Any], job: Command) -> None:
+    presets = "; ".join(f"{name} {what}" for name, what in job.presets.items())
+    add("--preset", default="default", metavar="|".join(job.presets), help=f"the model: {presets}")
+    names = job.methods.split("|")
+    methods = "; ".join(f"{name} {_METHODS[name]}" for name in names) + f" (usually {names[0]})"
+    add("--method", default=argparse.SUPPRESS, metavar=job.methods, help=methods)
+
+
+def _add_shared_options(parser: argparse.ArgumentParser, job: Command) -> None:
+    add = _adder(parser, job)
     add(
-        "--method",
-        default=argparse.SUPPRESS,
-        metavar=methods,
-        help="a fast fit (vb, map) or the sampler (gibbs)",
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="IN",
+        help="audio or video files, folders, or - for stdin",
     )
-
-
-def _add_shared_options(job: argparse.ArgumentParser, methods: str, presets: str) -> None:
-    add = job.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="files, folders, or - for stdin")
     add("-o", "--output", type=Path, metavar="OUT", help="the output folder (default: NAME_JOB)")
-    add("--to", type=Path, metavar="FILE", help="write only the main output; - is stdout")
-    add("--stem", metavar="NAME", help="the output that --to writes")
-    add("--track", type=int, metavar="N", help="the sound track of a video, from 1")
-    add("--use-channels", metavar="2-5", help="use only these channels, from 1")
-    add("--format", dest="audio_format", default="wav", metavar="wav|flac", help="of audio outputs")
-    add("--report", action="store_true", help="also write report.html and posterior.nc")
-    add("--draws", type=int, default=0, metavar="N", help="also write N plausible versions")
-    add("--no-postprocess", dest="postprocess", action="store_false", help="the model's own output")
+    add(
+        "--to",
+        type=Path,
+        metavar="FILE",
+        help="write one output, in the format of its suffix; - is stdout",
+    )
+    add("--stem", metavar="NAME", help="the output that --to writes (default: the main one)")
+    add("--track", type=int, metavar="N", help="which sound track of a video to read, from 1")
+    add("--use-channels", metavar="2-5", help="read only these channels, counted from 1")
+    add(
+        "--format",
+        dest="audio_format",
+        default="wav",
+        metavar="wav|flac",
+        help="the format of the audio in OUT",
+    )
+    add(
+        "--report",
+        action="store_true",
+        help="also write report.html, which shows whether to trust the result, and posterior.nc",
+    )
+    add(
+        "--draws",
+        type=int,
+        default=0,
+        metavar="N",
+        help="also write N plausible versions of the result into OUT/draws",
+    )
     add("--quiet", action="store_true", help="show no progress")
-    add = job.add_argument_group("inference").add_argument
-    _add_model_choice(add, methods, presets)
-    add("--chains", type=int, metavar="N", help="how many Gibbs chains to run")
-    add("--iterations", type=int, metavar="N", help="of the fit, or Gibbs sweeps with warm-up")
-    add("--until-converged", action="store_true", help="sample until R-hat < 1.05 and ESS > 100")
-    add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same audio")
-    add("--model", type=Path, metavar="FILE.py", help="an edited copy of `audiobayes model JOB`")
-    add("--keep", default="", metavar="SITE,...", help="write these sites' draws to posterior.nc")
-    add("--device", metavar="cpu|gpu|tpu", help="where to fit (default: JAX's choice)")
-    add = job.add_argument_group("many files").add_argument
+    add = _adder(parser.add_argument_group("the model and its fit"), job)
+    _add_model_choice(add, job)
+    add(
+        "--chains",
+        type=int,
+        metavar="N",
+        help="with gibbs: run from N starts, to check that they agree",
+    )
+    add(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="how many steps the fit takes, any warm-up included",
+    )
+    add("--until-converged", action="store_true", help="with gibbs: go on until the chains agree")
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="for any random choices; the same seed gives the same result",
+    )
+    add(
+        "--model",
+        type=Path,
+        metavar="FILE.py",
+        help="use an edited copy of what `audiobayes model JOB` prints",
+    )
+    add(
+        "--keep",
+        default="",
+        metavar="SITE,...",
+        help="store draws of these unknowns of the model in posterior.nc",
+    )
+    add(
+        "--no-postprocess",
+        dest="postprocess",
+        action="store_false",
+        help="skip the rules that some presets apply after the model",
+    )
+    add(
+        "--device",
+        metavar="cpu|gpu|tpu",
+        help="where to fit (default: an accelerator, if JAX finds one)",
+    )
+    add = _adder(parser.add_argument_group("many files"), job)
     add("--skip-existing", action="store_true", help="leave out inputs whose results exist")
     add("--workers", type=int, default=1, metavar="N", help="do this many files at a time")
     add("--scheduler", metavar="ADDRESS", help="spread the files over this Dask cluster")
+
+
+def _describe(parser: argparse.ArgumentParser, name: str, job: Command) -> None:
+    """What a newcomer needs comes before the flags."""
+    writes = textwrap.fill(f"It writes {job.writes}. summary.json says what was found.", 78)
+    parser.usage, parser.formatter_class = (
+        "%(prog)s IN... [options]",
+        argparse.RawDescriptionHelpFormatter,
+    )
+    parser.description = (
+        f"{job.does.capitalize()}. For example:\n\n  audiobayes {name} {job.example}\n\n{writes}"
+    )
+    if "--format" in job.idle:
+        parser.epilog = "Older scripts may pass --format, which is ignored."
 
 
 def _add_flags(add: Callable[..., Any], flags: Mapping[str, Flag]) -> None:
@@ -90,16 +179,24 @@ def _parser() -> argparse.ArgumentParser:
         _add_flags(added.add_argument_group(job.about).add_argument, job.flags)
         if name in LIVE:
             _add_flags(added.add_argument_group("live sound").add_argument, LIVE_FLAGS)
-        _add_shared_options(added, job.methods, job.presets)
+        _add_shared_options(added, job)
+        _describe(added, name, job)
     does = "print a job's model, to edit and run with --model"
     printer = command(commands, "model", does, module="model")
     models = printer.add_subparsers(title="jobs", metavar="JOB", required=True)
     for name, job in COMMANDS.items():
-        add = command(models, name, f"the model of {name}", job_name=name).add_argument
-        _add_model_choice(add, job.methods, job.presets)
+        add = _adder(command(models, name, f"the model of {name}", job_name=name), job)
+        _add_model_choice(add, job)
         _add_flags(add, {flag: kind for flag, kind in job.flags.items() if kind.picks_model})
     demo = command(commands, "demo", "denoise a bundled recording", module="demo")
-    demo.add_argument("-o", "--output", type=Path, default=Path("audiobayes_demo"), metavar="OUT")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("audiobayes_demo"),
+        metavar="OUT",
+        help="the output folder (default: audiobayes_demo)",
+    )
     return parser
 
 

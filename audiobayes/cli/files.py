@@ -58,14 +58,16 @@ def write_tables(folder: Path, tables: Mapping[str, Iterable[str] | bytes]) -> N
                 file.writelines(f"{line}\n" for line in content)
 
 
-def _sampling(summary: dict[str, Any]) -> list[str]:
+def _convergence(summary: dict[str, Any]) -> list[str]:
+    """Whoever runs a sampler gets its verdict. A fast fit is mentioned only if it went wrong."""
     found, chains = summary["diagnostics"], summary["settings"]["chains"]
-    if chains == 1 or "sweeps" not in found:
-        return []
-    return [
+    if "sweeps" not in found:
+        return [found["verdict"]] * ("objective" in found and not found["converged"])
+    length = (
         f"Ran {chains} chains of up to {found['sweeps']} sweeps, with a warm-up of "
         f"{found['warmup']} and a thinning of {found['thinning']}."
-    ]
+    )
+    return [length] * (chains > 1) + [found["verdict"]]
 
 
 def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
@@ -74,7 +76,7 @@ def printed_lines(run: Run, summary: dict[str, Any]) -> list[str]:
     return [
         *(plan and ["Plan:", *plan]),
         *run.lines(summary),
-        *([own.advice] if own else [*_sampling(summary), summary["diagnostics"]["verdict"]]),
+        *([own.advice] if own else _convergence(summary)),
         *(f"Warning: {warning}" for warning in summary["warnings"]),
     ]
 
@@ -100,12 +102,12 @@ def _write_run(run: Run, stage: Path, quiet: bool, audio_format: str) -> dict[st
         if options.report:
             from audiobayes.report.sounds import Sounds  # it imports slowly
 
-            sounds = Sounds(recording)
+            sounds = Sounds(run)
             pieces = sounds.listening(pieces)
         warnings = outputs.write_stems(stage, recording, pieces, audio_format == "flac")
     warnings += _to_flac(run, stage) if audio_format == "flac" else []
     write_tables(stage, run.tables())
-    for number, version in enumerate(run.versions):
+    for number, version in enumerate(run.versions[: options.draws]):
         own = version.tables()
         write_tables(stage, {draw_name(name, number): own[name] for name in run.job.drawn_tables})
     summary = run.summary()
@@ -115,7 +117,7 @@ def _write_run(run: Run, stage: Path, quiet: bool, audio_format: str) -> dict[st
     if options.report:
         from audiobayes.report.page import write_report
 
-        write_report(stage, run, sounds, summary, run.lines(summary))
+        write_report(stage, run, sounds, summary)
     return summary
 
 

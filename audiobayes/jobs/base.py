@@ -15,7 +15,7 @@ from audiobayes.inference.fitting import PLAIN_METHODS, CustomModel, Posterior, 
 from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.options import Options, checked_outputs
-from audiobayes.report.panels import Panel, Spectrogram
+from audiobayes.report.panels import Panel, Passage, Spectrogram
 
 
 class Analysis(NamedTuple):
@@ -107,6 +107,8 @@ class Findings:
 
     #: The warning if no chunk was fitted, and what a report then advises.
     nothing_fitted, idle_advice = "", "Give a longer recording, or one with sound in it."
+    #: In a report, a passage is doubtful if its expected error passes this share of this sound.
+    error_limit: tuple[str, float] | None = None
 
     def __init__(self, recording: Recording, preset: Any) -> None:
         self.recording, self.preset, self.options = recording, preset, preset.options
@@ -148,6 +150,23 @@ class Findings:
 
     def warnings(self) -> list[str]:
         return []
+
+    def headline(self, found: dict[str, Any]) -> str:
+        """For a report: what was done to the sound."""
+        return "The recording was processed."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        """For a report: the flags to try. The one most likely to help comes first."""
+        return []
+
+    def passages(self) -> list[Passage]:
+        """For a report: those that the job itself knows to be doubtful."""
+        return []
+
+    @property
+    def heard_channels(self) -> list[int]:
+        """For a report: the input's channels that are played beside the outputs."""
+        return [0, 1][: self.recording.channels]
 
     def shortfall(self, found: dict[str, Any]) -> str:
         """A report's headline, if the job did not do what it is for, however well the fit went."""

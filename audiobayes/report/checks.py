@@ -1,4 +1,4 @@
-"""The panels and the advice that judge a fit."""
+"""The panels that judge a fit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 from audiobayes.inference import diagnostics
 from audiobayes.inference.diagnostics import FitInfo
 from audiobayes.inference.predictive import SHARES
-from audiobayes.jobs import COMMANDS
 from audiobayes.report.panels import Lines
 
 _MOST_CHUNKS, _MOST_CHAINS = 8, 8
@@ -25,7 +24,7 @@ def progress_panels(fits: Sequence[FitInfo]) -> list[Lines]:
         series: dict[str, Any] = {
             f"chunk {i + 1}": x - x[-1] for i, x in zip(shown, padded, strict=True)
         }
-        caption = "It should rise and then flatten. Each curve is shown against its last value."
+        caption = "How well the fit explains the sound, step by step. It should rise and flatten."
         axes = np.arange(1, count + 1) / count, series, "share of the iterations", "objective"
         return [Lines("The objective", caption, *axes)]
     panels = []
@@ -36,7 +35,7 @@ def progress_panels(fits: Sequence[FitInfo]) -> list[Lines]:
         trace = max(entries, key=diagnostics.badness)[:_MOST_CHAINS]
         series = {f"chain {number}": chain for number, chain in enumerate(trace, 1)}
         caption = (
-            f"Chunk {chunk + 1}, where it has mixed worst. Good chains overlap and do not drift."
+            f"Its draws in chunk {chunk + 1}, the worst. The lines should overlap and not drift."
         )
         panels.append(Lines(name, caption, np.arange(trace.shape[1]), series, "kept sweep", name))
     return panels
@@ -58,37 +57,9 @@ def predictive_panel(tables: Sequence[np.ndarray]) -> Lines | None:
     else:
         verdict = "The data scatter more than the model expects, so its intervals are too narrow."
     series = {f"simulation {n}": each for n, each in enumerate(simulated, 1)} | {"the data": data}
-    caption = f"Quantiles of the residuals, for the data and for draws from the fit. {verdict}"
+    caption = (
+        "The model's misses on this recording, from lowest to highest, beside its misses on "
+        f"recordings that it made up. The lines should lie close together. {verdict}"
+    )
     axes = np.log10(SHARES / (1 - SHARES)), series, "quantile, as log10 odds", "residual"
     return Lines("Posterior predictive check", caption, *axes)
-
-
-def next_steps(summary: dict[str, Any], idle: str) -> list[str]:
-    """`idle` is the advice if nothing was fitted."""
-    found, settings, steps = summary["diagnostics"], summary["settings"], []
-    more = f"--iterations {4 * settings['iterations']}"
-    if not summary["plan"]:
-        return [idle]
-    if all(line["method"] == "frozen" for line in summary["plan"]):
-        return ["The model fixes every site. Free some, so that they are fitted."]
-    if "objective" in found:
-        if not found["converged"]:
-            steps.append(f"Run with {more}, and hear whether the result changes.")
-        if "gibbs" in COMMANDS.get(summary["job"], COMMANDS["denoise"]).methods:
-            steps.append("For a posterior with R-hat and ESS, run with --method gibbs --chains 4.")
-    elif settings["chains"] == 1:
-        steps.append("To see whether other chains agree, run with --chains 4.")
-    elif "splits" in summary["findings"]:
-        steps.append("Run with more --chains, to average over more of the splits that fit.")
-    elif not found["converged"]:
-        steps.append(
-            f"Run with {more}"
-            + ("." if settings["until_converged"] else ", or with --until-converged.")
-        )
-    if stuck := [site for site, share in found.get("acceptance", {}).items() if share < 0.02]:
-        steps.append(f"Hardly any proposal moved {', '.join(stuck)}. Treat those sites as frozen.")
-    steps.append(
-        f"If the result sounds wrong, change what the model believes: start from the output of "
-        f"audiobayes model {summary['job']}, and pass your copy with --model."
-    )
-    return steps

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Picture:
 Panel = Lines | Picture
 
 
+class Passage(NamedTuple):
+    """One that a user should listen to. Times are in seconds."""
+
+    start: float
+    end: float
+    reason: str
+
+
 class Timeline:
     """Averages a recording's frames into a fixed number of columns, however long it is."""
 
@@ -74,6 +83,11 @@ class Spectrogram(Timeline):
         starts = np.minimum(np.searchsorted(hertz, self.row_edges), len(hertz) - 1)
         sums = np.add.reduceat(power.astype(np.float64), starts, axis=1)[:, :-1]
         self.add(times, sums / np.maximum(np.diff(starts), 1) * (self.row_edges[:-1] <= hertz[-1]))
+
+    @property
+    def energies(self) -> np.ndarray:
+        """Up to each of the `edges`."""
+        return np.r_[0, np.cumsum(np.diff(self.row_edges) @ self.means * np.diff(self.edges))]
 
     @property
     def decibels(self) -> np.ndarray:

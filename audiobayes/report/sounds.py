@@ -1,9 +1,9 @@
-"""What a report shows of the audio: a spectrogram of all of it, and an excerpt to play."""
+"""What a report shows of the audio: a spectrogram of all of it, and excerpts to play."""
 
 import io
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import soundfile
@@ -12,63 +12,92 @@ from scipy import signal
 from audiobayes.dsp.chunks import Stems
 from audiobayes.dsp.transforms import STFT
 from audiobayes.io.recording import Recording
+from audiobayes.pipeline import Run, draw_name
 from audiobayes.report.panels import Spectrogram
 
-_EXCERPT_SECONDS, _PLAYER_RATE = 15, 32000
-_HOP_SECONDS = 0.023
+#: The seconds of the main excerpt, and how many draws of it are played.
+_EXCERPT_SECONDS, _DRAWS = 15, 3
+_PLAYER_RATE, _HOP_SECONDS = 32000, 0.023
+Span = tuple[int, int]
+#: Versions of one passage as MP3, by name.
+Players = dict[str, bytes]
 
 
-@dataclass
-class Track:
-    spectrogram: Spectrogram
-    samples: int = 0
-    excerpt: list[np.ndarray] = field(default_factory=list)
+def _loudest(recording: Recording) -> tuple[Span, float]:
+    """The excerpt, and its peak."""
+    spans = recording.spans(_EXCERPT_SECONDS * recording.rate)
+    heard = ((np.abs(x).sum(), np.abs(x).max()) for x in recording.read(spans))
+    (_, peak), span = max(zip(heard, spans, strict=True), key=lambda each: each[0][0])
+    return span, float(peak) or 1.0
 
 
 class Sounds:
     """Reads the input, and then listens to the stems as they pass. It holds a bounded amount."""
 
-    def __init__(self, recording: Recording) -> None:
-        self.recording, self.tracks = recording, dict[str, Track]()
+    def __init__(self, run: Run) -> None:
+        self.run, self.recording = run, (recording := run.recording)
         self.transform = STFT.lasting(_HOP_SECONDS, recording.rate)
-        spans = recording.spans(_EXCERPT_SECONDS * recording.rate)
-        self.span, loudest = spans[0], -1.0
-        for span, audio in zip(spans, recording.read(spans), strict=True):
-            if (loudness := np.abs(audio).sum()) > loudest:
-                self.span, loudest, self.peak = span, loudness, float(np.abs(audio).max()) or 1.0
-        for audio in recording.read(spans):
+        self.spectrograms, self._samples = dict[str, Spectrogram](), dict[str, int]()
+        self._drawn: dict[str, list[np.ndarray]] = {}
+        self.span, self.peak = _loudest(recording)
+        for audio in recording.read(recording.spans(_EXCERPT_SECONDS * recording.rate)):
             self._hear("input", audio)
+        if not run.draws:
+            run.draw(_DRAWS, self.span)
 
     def listening(self, pieces: Iterable[Stems]) -> Iterator[Stems]:
+        """Passes them on, less any draws that were made only for the report."""
         for stems in pieces:
             for name, audio in stems.items():
-                if not name.startswith("draws/"):
-                    self._hear(name, audio)
-            yield stems
+                self._hear(name, audio)
+            yield {n: x for n, x in stems.items() if self.run.options.draws or "/" not in n}
 
     def _hear(self, name: str, audio: np.ndarray) -> None:
-        rate, hop = self.recording.rate, self.transform.hop
-        if name not in self.tracks:
-            self.tracks[name] = Track(Spectrogram(self.recording.seconds, rate, hop / rate))
-        track = self.tracks[name]
-        power = np.mean(
-            [np.abs(self.transform.forward(each / self.peak)) ** 2 for each in audio], 0
+        rate, hop, first = self.recording.rate, self.transform.hop, self._samples.get(name, 0)
+        self._samples[name] = first + audio.shape[1]
+        if "/" in name:
+            start, stop = (max(edge - first, 0) for edge in self.span)
+            if int(name[-3:]) <= _DRAWS:
+                self._drawn.setdefault(name, []).append(audio[:2, start:stop].copy())
+            return
+        if name not in self.spectrograms:
+            self.spectrograms[name] = Spectrogram(self.recording.seconds, rate, hop / rate)
+        power = np.mean([np.abs(self.transform.forward(x / self.peak)) ** 2 for x in audio], 0)
+        times, hertz = (
+            (first + hop * np.arange(len(power))) / rate,
+            self.transform.frequencies(rate),
         )
-        times = (track.samples + hop * np.arange(len(power))) / rate
-        hertz = self.transform.frequencies(rate)
-        track.spectrogram.add_power(times, hertz, power * np.float64(self.peak) * self.peak)
-        start, stop = (max(edge - track.samples, 0) for edge in self.span)
-        if (heard := audio[:2, start:stop]).size:
-            track.excerpt.append(heard / self.peak)
-        track.samples += audio.shape[1]
+        self.spectrograms[name].add_power(times, hertz, power * np.float64(self.peak) * self.peak)
 
-    def mp3(self, name: str) -> bytes:
-        """All tracks share one gain, so that they can be compared."""
-        return self.encoded(np.concatenate(self.tracks[name].excerpt, axis=1))
+    @property
+    def stems(self) -> list[str]:
+        return [*self.spectrograms][1:]
 
-    def encoded(self, excerpt: np.ndarray) -> bytes:
+    def players(self, folder: Path, span: Span) -> Players:
+        """The input and the outputs in that folder. They share one gain, to be compared."""
+        (audio,) = self.recording.read([span])
+        sounds = {"input": audio[self.run.findings.heard_channels]}
+        for name in self.stems:
+            path = next(folder.glob(f"{name}.*"))
+            sounds[name] = soundfile.read(path, start=span[0], stop=span[1], always_2d=True)[0].T[
+                :2
+            ]
+        peak = np.abs(sounds["input"]).max() or 1.0
+        sounds = {name: x / peak for name, x in sounds.items()} | self.run.findings.played(span)
+        return {name: self._mp3(sound) for name, sound in sounds.items()}
+
+    def draws(self) -> Players:
+        """Of the first output, in the main excerpt."""
+        sounds = [x for v in self.run.versions[:_DRAWS] for x in v.played(self.span).values()]
+        for number in range(min(self.run.draws, _DRAWS) if self.stems else 0):
+            sounds.append(np.hstack(self._drawn[draw_name(self.stems[0], number)]) / self.peak)
+        return {f"draw {number}": self._mp3(x) for number, x in enumerate(sounds, 1)}
+
+    def _mp3(self, sound: np.ndarray) -> bytes:
+        """At a constant bit rate, in which a browser seeks exactly."""
         ratio = Fraction(_PLAYER_RATE, self.recording.rate).limit_denominator(1000)
-        audio = signal.resample_poly(excerpt, ratio.numerator, ratio.denominator, axis=1)
+        audio = signal.resample_poly(sound, ratio.numerator, ratio.denominator, axis=-1)
+        rate = {"bitrate_mode": "CONSTANT", "compression_level": 0.7}
         encoded = io.BytesIO()
-        soundfile.write(encoded, np.clip(0.7 * audio.T, -1, 1), _PLAYER_RATE, format="MP3")
+        soundfile.write(encoded, np.clip(0.7 * audio.T, -1, 1), _PLAYER_RATE, format="MP3", **rate)
         return encoded.getvalue()

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import soundfile
 from scipy import signal
 
 import audiobayes
 from audiobayes import samples
 from audiobayes.experiments.measuring import print_table
-from audiobayes.experiments.scenes.cases import array_scene, case_folders, read_cases
+from audiobayes.experiments.scenes.cases import array_scene, read_arrays, read_cases
+from audiobayes.experiments.scoring import sdr, speech_scores
 
 #: `enhance` is scored after so many seconds.
 _LEARNING = 2
@@ -25,29 +25,19 @@ def streamed(job: str, mix: np.ndarray, rate: int) -> np.ndarray:
 
 
 def _speech(folder: Path) -> Iterator[list[str]]:
-    from pesq import pesq
-    from pystoi import stoi
-
-    scores = []
-    for case in read_cases(folder, "clean"):
-        found = streamed("denoise", case.mix, case.rate)
-        wide = (signal.resample_poly(each, 16000, case.rate) for each in (case.truth, found))
-        heard = pesq(16000, *wide, "wb"), stoi(case.truth, found, case.rate)
-        scores.append([samples.snr_db(case.truth, found), *heard])
+    cases = read_cases(folder, "clean")
+    scores = [speech_scores(case, streamed("denoise", case.mix, case.rate)) for case in cases]
     yield ["live", *(f"{each:.3f}" for each in np.mean(scores, axis=0))]
 
 
 def _arrays(folder: Path) -> Iterator[list[str]]:
-    from fast_bss_eval import sdr
-
     scores = []
-    for case in case_folders(folder, "voice.flac"):
-        (mix, rate), truth = (
-            soundfile.read(case / f"{n}.flac", always_2d=True) for n in ("mix", "voice")
+    for case in read_arrays(folder):
+        mix, rate, late = case.mix, case.rate, slice(_LEARNING * case.rate, None)
+        both = audiobayes.enhance(mix, rate, quiet=True).voice, streamed("enhance", mix, rate)
+        scores.append(
+            [max(sdr(truth[late], voice[late]) for truth in case.truth) for voice in both]
         )
-        late = slice(_LEARNING * rate, None)
-        both = audiobayes.enhance(mix.T, rate, quiet=True).voice, streamed("enhance", mix.T, rate)
-        scores.append([max(sdr(t[None, late], v[None, late])[0] for t in truth[0].T) for v in both])
         yield [case.name, *(f"{each:.1f}" for each in scores[-1])]
     yield ["mean", *(f"{each:.2f}" for each in np.mean(scores, axis=0))]
 

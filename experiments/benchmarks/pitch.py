@@ -7,7 +7,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import mir_eval
 import numpy as np
 import soundfile
 
@@ -15,8 +14,7 @@ from audiobayes import pitch
 from audiobayes.experiments.measuring import print_table
 from audiobayes.experiments.scenes import pieces as scores
 from audiobayes.experiments.scenes.cases import Piece, read_pieces
-from audiobayes.experiments.scoring import frame_f
-from audiobayes.jobs.pitch.scales import to_hertz
+from audiobayes.experiments.scoring import frame_f, note_f
 
 RUNS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -52,20 +50,13 @@ def _basic_pitch(audio: np.ndarray) -> list[Any]:
         return predict(path)[2]
 
 
-def _note_f(truth: list[Any], found: list[Any]) -> float:
-    """Onsets within 50 ms, whatever the offsets. A note leads with its onset, offset and key."""
-    tables = (np.array([note[:3] for note in notes]).reshape(-1, 3) for notes in (truth, found))
-    parts = (part for table in tables for part in (table[:, :2], to_hertz(table[:, 2])))
-    return mir_eval.transcription.precision_recall_f1_overlap(*parts, offset_ratio=None)[2]
-
-
 def _notes(font: Path) -> Iterator[list[str]]:
     for name, program in scores.PROGRAMS.items():
         ours, theirs = [], []
         for notes in map(scores.piece, range(_PIECES)):
             audio = scores.render(notes, program, font)
-            ours.append(_note_f(notes, pitch(audio, scores.RATE, quiet=True).notes))
-            theirs += [_note_f(notes, _basic_pitch(audio))] if find_spec("basic_pitch") else []
+            ours.append(note_f(notes, pitch(audio, scores.RATE, quiet=True).notes))
+            theirs += [note_f(notes, _basic_pitch(audio))] if find_spec("basic_pitch") else []
         yield [
             name,
             f"{np.mean(ours):.2f}",

@@ -12,15 +12,14 @@ from typing import Any
 
 import numpy as np
 import soundfile
-from pesq import pesq
-from pystoi import stoi
 from scipy import signal
 
 from audiobayes import denoise
 from audiobayes.experiments.benchmarks.denoise_baselines import log_mmse
 from audiobayes.experiments.measuring import print_table, timed
 from audiobayes.experiments.scenes.cases import Case, read_cases
-from audiobayes.samples import RATE, at_snr, snr_db
+from audiobayes.experiments.scoring import speech_scores
+from audiobayes.samples import RATE, at_snr
 
 RECOGNISERS = "openai/whisper-tiny", "facebook/wav2vec2-base-960h"
 
@@ -44,8 +43,7 @@ def quality(title: str, cases: list[Case]) -> None:
         for case in cases:
             METHODS[name](case)  # it may compile
             clean, (_, cpu) = timed(partial(METHODS[name], case))
-            heard = pesq(case.rate, case.truth, clean, "nb" if case.rate == 8000 else "wb")
-            scores.append([snr_db(case.truth, clean), heard, stoi(case.truth, clean, case.rate)])
+            scores.append(speech_scores(case, clean))
             seconds += cpu
         (snr, heard, understood), audio = (
             np.mean(scores, 0),

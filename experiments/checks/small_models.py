@@ -19,6 +19,7 @@ from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Sampler
 from audiobayes.models import gamma_mrf as field_models
 from audiobayes.models import group_sparse_nmf as group_models
+from audiobayes.models import harmonic_peaks
 from audiobayes.models import harmonic_sbl as harmonic_models
 from audiobayes.models import robust_nmf as robust_models
 from audiobayes.models import spatial_nmf as spatial_models
@@ -26,8 +27,10 @@ from audiobayes.models.band_sources import Beams, band_sources
 from audiobayes.models.complex_parts import adjoint, as_complex, as_pairs, packed_products
 from audiobayes.models.harmonic_peaks import HARMONICS, Peaks
 from audiobayes.models.ringing_drums import Bands, ringing_drums
-from audiobayes.models.spatial_sources import ArraySpectra
-from audiobayes.models.spatial_voice import VoiceSpectra
+from audiobayes.models.sources import Spectrogram
+from audiobayes.models.spatial_sources import ArraySpectra, spatial_sources
+from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
+from audiobayes.models.speech import Anchors, speech_in_noise
 
 _MOST_TOKENS = 96
 
@@ -296,3 +299,25 @@ def gamma_field() -> Small:
 def expected_peaks() -> tuple[Peaks, Array]:
     (data,) = peaks()
     return data, jnp.asarray(np.random.default_rng(0).normal(size=data.usable.shape), float)
+
+
+def _speech() -> tuple[Any, ...]:
+    data = replace(Spectrogram.of(np.ones((4, 3))), widths=(1, 2, 3))
+    return data, Anchors(*np.ones((2, 4, 3)))
+
+
+#: Each stock model that has a sampler, and a function that makes tiny data for it.
+STOCK: dict[str, tuple[Model, Callable[[], tuple[Any, ...]]]] = {
+    "denoise": (field_models.anchored_varying, lambda: gamma_field().args),
+    "denoise, speech": (speech_in_noise, _speech),
+    "hpss": (band_sources, lambda: beams().args),
+    "hpss, untrained": (ringing_drums, lambda: drums().args),
+    "hpss, paper": (group_models.scale_mixture, lambda: group_sparse().args),
+    "enhance": (spatial_voice, voice_spectra),
+    "enhance, untrained": (robust_models.shaped, lambda: robust().args),
+    "separate": (spatial_sources, lambda: array_spectra(2)),
+    "separate, full rank": (spatial_sources, lambda: array_spectra(3)),
+    "separate, paper": (spatial_models.proper, lambda: spatial().args),
+    "pitch": (harmonic_peaks.expected_peaks, expected_peaks),
+    "pitch, paper": (harmonic_models.clustered, lambda: harmonic().args),
+}

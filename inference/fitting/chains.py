@@ -18,7 +18,7 @@ from audiobayes.inference.posterior import Posterior, Reading, SampledPosterior
 from audiobayes.inference.scope import Arrays, Values
 
 #: `until_converged` stops at this multiple of the iterations; a `thorough` run, at the second.
-MOST_EXTENSION, _MOST_THOROUGH = 32, 8
+MOST_EXTENSION, _MOST_THOROUGH = 32, 16
 #: A run that has not converged grows by this share. Above this R-hat its chains are taken to be
 #: still on their way, so it doubles, and all that came before becomes its warm-up.
 _GROWTH, _DRIFTING = 0.35, 1.15

@@ -20,6 +20,7 @@ from audiobayes import denoise, runtime
 from audiobayes.cli import run_command
 from audiobayes.io import outputs
 from audiobayes.io.recording import from_array
+from audiobayes.jobs import COMMANDS, load
 from audiobayes.samples import RATE, snr_db
 
 
@@ -69,7 +70,7 @@ def test_the_files_match_python(capsys):
     assert summary["settings"] == expected.summary["settings"]
     assert {"format_version", "seed", "versions", "plan", "warnings", "timings"} < set(summary)
     printed = capsys.readouterr().out
-    assert f"Estimated input SNR: {summary['findings']['input_snr_db']}" in printed
+    assert f"about {summary['findings']['input_snr_db']} dB above its noise" in printed
     assert "in_denoise" in printed
 
 
@@ -230,3 +231,13 @@ def test_only_the_named_channels_are_used(noisy):
     command = "denoise many.wav -o out --use-channels 5,2-3 --max-reduction 0"
     assert run_command(command.split()) == 0
     np.testing.assert_array_equal(read("out/clean.wav"), read("many.wav")[:, [4, 1, 2]])
+
+
+@pytest.mark.parametrize("job", COMMANDS)
+def test_help_has_an_example_and_the_outputs_and_no_idle_flag(job, capsys):
+    with pytest.raises(SystemExit):
+        run_command([job, "--help"])
+    shown = capsys.readouterr().out
+    assert f"\n  audiobayes {job} " in shown
+    assert load(job).files[0] in shown
+    assert not [flag for flag in COMMANDS[job].idle if f"\n  {flag}" in shown]

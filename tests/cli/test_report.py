@@ -21,10 +21,15 @@ from audiobayes.report.panels import Timeline
 from audiobayes.samples import RATE
 
 NAME = "<img src=x onerror=alert(1)> & é.wav"
-PROBE = """<script>onload = () => setTimeout(() => document.body.dataset.found = JSON.stringify({
+PROBE = """<script>
+const players = [...document.querySelector(".switch").querySelectorAll("audio")];
+const before = players[1].offsetHeight > 0;
+onload = () => { players[1].currentTime = 1.5; document.querySelector("button").click() };
+setTimeout(() => document.body.dataset.found = JSON.stringify({
   heading: document.querySelector("h1").textContent,
   widths: [...document.images].map(image => image.naturalWidth),
-  seconds: [...document.querySelectorAll("audio")].map(player => player.duration),
+  seconds: players.map(player => player.duration),
+  switched: [before, players[0].currentTime, ...players.map(p => p.offsetHeight > 0)],
   overflow: document.documentElement.scrollWidth - innerWidth,
 }), 2000)</script>"""
 
@@ -56,15 +61,29 @@ def test_each_job_has_a_whole_report_and_a_posterior(job, picture, players):
     page = report(job, mix, *(["--mics", "mics.csv"] if job == "separate" else []))
     for words in picture, "What to try next", "uncertain", "Posterior predictive check", "The plan":
         assert words in page
-    assert page.count("<audio") == players
-    assert not re.search(r'src="(?!data:)|href=|<script|<img src=x', page)
+    first, *_, drawn = page.split('class="switch"')[1:]
+    assert (first.count("<audio"), drawn.count("<audio")) == (players, 3)
+    assert len({*re.findall('mpeg;base64,(.*?)"', drawn)}) > (job != "pitch")
+    assert re.search("What to try next</b></p><ul><li>--", page)
+    assert not Path("out/draws").exists()
+    assert not re.search(r'src="(?!data:)|href=|<img src=x', page)
     posterior = diagnostics._arviz().from_netcdf("out/posterior.nc").posterior
     assert posterior.attrs["format_version"] == 1
     assert all(np.isfinite(values).all() for values in posterior.data_vars.values())
 
 
 def test_silence_has_a_report_too():
-    assert "nothing to fit" in report("denoise", np.zeros(RATE))
+    page = report("denoise", np.zeros(RATE))
+    assert "nothing to fit" in page
+    assert 'class="poor"' in page
+
+
+def test_the_colour_follows_the_sound_and_a_doubtful_passage_is_played(voice, hiss):
+    clear, buried = (report("denoise", voice + n * hiss, "--speech") for n in (0.2, 3))
+    assert 'class="good"' in clear
+    assert 'class="doubtful"' in buried
+    assert "of it is doubtful" in buried
+    assert re.search("barely above the noise.</figcaption><button>input</button><button>", buried)
 
 
 def test_a_browser_shows_the_pictures_plays_the_sound_and_keeps_the_name_as_text(noisy):
@@ -90,6 +109,7 @@ def test_a_browser_shows_the_pictures_plays_the_sound_and_keeps_the_name_as_text
     assert found["heading"].endswith(NAME)
     assert found["widths"] == [960] * 7
     assert found["seconds"] == pytest.approx([4] * 3, abs=0.2)
+    assert found["switched"] == [True, pytest.approx(1.5, abs=0.01), True, False, False]
     assert found["overflow"] <= 0
 
 

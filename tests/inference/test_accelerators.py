@@ -1,7 +1,6 @@
 """Every job's kernels lower for CUDA and TPU. That is all that can be shown without one."""
 
 import re
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,24 +12,9 @@ from audiobayes.inference.compiling import devices
 from audiobayes.inference.kernel import advance, begin
 from audiobayes.inference.plan import make_plan, site_shapes
 from audiobayes.jobs.separate.first_pass import first_pass
-from audiobayes.models.band_sources import band_sources
-from audiobayes.models.gamma_mrf import anchored_varying
-from audiobayes.models.group_sparse_nmf import scale_mixture
-from audiobayes.models.harmonic_peaks import expected_peaks
-from audiobayes.models.harmonic_sbl import clustered
 from audiobayes.models.restoration import Bounds, Suspects, censored, clicked
-from audiobayes.models.ringing_drums import ringing_drums
-from audiobayes.models.robust_nmf import shaped
-from audiobayes.models.sources import Spectrogram
-from audiobayes.models.spatial_nmf import proper
-from audiobayes.models.spatial_sources import spatial_sources
-from audiobayes.models.spatial_voice import spatial_voice
-from audiobayes.models.speech import Anchors, speech_in_noise
 
-BANDS = replace(Spectrogram.of(np.ones((4, 3))), widths=(1, 2, 3))
-KERNELS = {
-    "denoise": (anchored_varying, lambda: small.gamma_field().args),
-    "denoise, speech": (speech_in_noise, lambda: (BANDS, Anchors(*np.ones((2, 4, 3))))),
+KERNELS = small.STOCK | {
     "restore": (
         censored,
         lambda: (Bounds(-np.ones((2, 8)), np.ones((2, 8)), np.ones(6, bool), 2),),
@@ -39,16 +23,6 @@ KERNELS = {
         clicked,
         lambda: (Suspects(np.ones(8), np.ones(6, bool), np.arange(5)[None], 1, 2, 3, 8000),),
     ),
-    "hpss": (band_sources, lambda: small.beams().args),
-    "hpss, untrained": (ringing_drums, lambda: small.drums().args),
-    "hpss, paper": (scale_mixture, lambda: small.group_sparse().args),
-    "enhance": (spatial_voice, small.voice_spectra),
-    "enhance, untrained": (shaped, lambda: small.robust().args),
-    "separate": (spatial_sources, lambda: small.array_spectra(2)),
-    "separate, full rank": (spatial_sources, lambda: small.array_spectra(3)),
-    "separate, paper": (proper, lambda: small.spatial().args),
-    "pitch": (expected_peaks, small.expected_peaks),
-    "pitch, paper": (clustered, lambda: small.harmonic().args),
 }
 
 

@@ -67,7 +67,7 @@ def test_a_long_clip_is_one_chunk_and_silence_is_refused(noisy):
 @pytest.mark.parametrize("name", jobs.COMMANDS)
 def test_the_table_of_commands_agrees_with_each_job(name):
     command, presets = jobs.COMMANDS[name], jobs.load(name).presets
-    assert command.presets.split("|") == list(presets)
+    assert list(command.presets) == list(presets)
     methods = {method for each in presets.values() for method in recipes.of(each.model).methods}
     assert set(command.methods.split("|")) == methods
 

@@ -28,7 +28,7 @@ VOICE = samples.load("speech")
 HISS = samples.at_snr(np.random.default_rng(0).normal(size=len(VOICE)), VOICE, 5)
 #: Each job's input, which fills two or more chunks; its options; and the output to compare.
 JOBS = {
-    "denoise": (lambda: np.resize(VOICE + HISS, 60 * RATE), {}, "clean"),
+    "denoise": (lambda: np.resize(VOICE + HISS, 60 * RATE), {"speech": True}, "clean"),
     "pitch": (lambda: np.resize(np.r_[tone(220), tone(330)], 20 * RATE), {}, "probabilities"),
     "hpss": (lambda: np.resize(VOICE + samples.load("drums"), 50 * RATE), {}, "harmonic"),
     "enhance": (lambda: array_scene([0, -3], 20).mix, {}, "voice"),
@@ -78,8 +78,8 @@ def test_threads_and_batches_give_the_results_of_one_chunk_at_a_time(name, monke
     np.testing.assert_array_equal(run(3, ""), alone)
     assert snr_db(alone, run(1, "4")) > (60 if name == "denoise" else 30)
     assert counts[2] < counts[1]
-    if name == "denoise":  # four chunks, each judged, heard by the network and fitted
-        assert counts[1:] == [12, 3]
+    if name == "denoise":  # four chunks, each heard by the network and fitted
+        assert counts[1:] == [8, 2]
 
 
 def test_a_batch_is_one_call_whatever_its_members_do_besides(monkeypatch, transfers):

@@ -14,7 +14,7 @@ from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Spectra
 from audiobayes.jobs.denoise.wiener import Filtered
 from audiobayes.jobs.options import removed_share
-from audiobayes.report.panels import Lines, Panel
+from audiobayes.report.panels import Lines, Panel, Passage
 
 NO_FLOOR = "the noise is never heard alone, so less or none of it was removed"
 BURIED = "the sound is barely above the noise"
@@ -169,7 +169,9 @@ class DenoiseFindings(Findings):
             lines += [self._decision(found)] if self.preset.judged else []
             if self.preset.judged and self.options.custom:
                 lines.append("Your model was given Anchors for speech, and Beliefs for music.")
-            lines.append(f"Estimated input SNR: {found['input_snr_db']:.1f} dB.")
+            lines.append(
+                f"The input's sound is about {found['input_snr_db']:.1f} dB above its noise."
+            )
         if hum := found["hum"]:
             lines.append(
                 f"Found mains hum at {hum['hertz']:.2f} Hz, in {hum['harmonics']} harmonics."
@@ -182,6 +184,31 @@ class DenoiseFindings(Findings):
             f"which lowered the whole recording by {found['level_drop_db']:.1f} dB."
         )
         return [*lines, removed]
+
+    def headline(self, found: dict[str, Any]) -> str:
+        if found["removed_db"] < tuning.LEAST_REDUCTION_DB:
+            return "The recording was left nearly as it was."
+        return f"The noise was lowered by about {found['removed_db']:.0f} dB."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        sources, pointed = {each["source"] for each in found["sources"]}, self.preset.sample
+        spoken = max(each.spoken for each in self.preset.stretches) > tuning.SOME_SPEECH
+        speech = "--source speech removes far more noise, if only a voice is to be kept."
+        steps = {
+            "--restore also mends clicks and clipping.": self.damage,
+            speech: "music" in sources,
+            "--noise-span START:END helps, if a stretch holds only noise.": doubtful
+            and not pointed,
+            "--max-reduction 12 removes less, if the result sounds thin or watery.": (
+                self.options.max_reduction is None and not self.shortfall(found)
+            ),
+            "--source music is gentler, if singing or music was damaged.": "speech" in sources,
+        }
+        order = sorted(steps, key=lambda step: step == speech and not spoken)
+        return [step for step in order if steps[step]]
+
+    def passages(self) -> list[Passage]:
+        return [Passage(**each) for each in self.doubtful]
 
     def shortfall(self, found: dict[str, Any]) -> str:
         snr, limit = found["input_snr_db"], self.options.max_reduction

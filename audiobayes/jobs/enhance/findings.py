@@ -33,6 +33,7 @@ def gain_lines(times: np.ndarray, gains: np.ndarray) -> Iterable[str]:
 
 class EnhanceFindings(Findings):
     nothing_fitted = "The recording is silent or too short to tell a voice from noise."
+    error_limit = "voice", tuning.DOUBTFUL_ERROR
 
     def __init__(self, recording: Recording, preset: Any) -> None:
         super().__init__(recording, preset)
@@ -98,6 +99,19 @@ class EnhanceFindings(Findings):
         asked = self.options.reference
         other = asked and any(each["microphone"] != asked for each in self.reference)
         return [f"Another microphone stands in where {asked} is dead."] if other else []
+
+    def headline(self, found: dict[str, Any]) -> str:
+        return "The voice was taken out of its noise."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        steps = ["--max-reduction 12 removes less, if words are lost or the voice sounds thin."]
+        if self.recording.channels > 1:
+            steps.append("--reference N gives the voice at a microphone that you know to be good.")
+        return [*steps, "--preset untrained may do better on the whine of a loud motor."]
+
+    @property
+    def heard_channels(self) -> list[int]:
+        return [self.reference[0]["microphone"] - 1 if self.reference else 0]
 
     def panels(self) -> list[Panel]:
         gains, seconds = self.gains, self.recording.seconds

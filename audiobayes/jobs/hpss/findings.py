@@ -6,6 +6,7 @@ import numpy as np
 
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.jobs.base import Findings
+from audiobayes.jobs.hpss import tuning
 from audiobayes.report.panels import Lines, Panel
 
 
@@ -13,6 +14,7 @@ class HpssFindings(Findings):
     nothing_fitted = (
         "The recording is silent or too short to split, so all of it is called harmonic."
     )
+    error_limit = "input", tuning.DOUBTFUL_ERROR
     #: Logs of the harmonic and the percussive energy, so that no level overflows. A row for the
     #: output is followed by one for each chain, if in any chunk they found different splits.
     log_energies: Any = np.full((1, 2), -np.inf)
@@ -50,6 +52,16 @@ class HpssFindings(Findings):
                 "That range is not a credible interval."
             )
         return lines
+
+    def headline(self, found: dict[str, Any]) -> str:
+        return "The drums were split from the rest."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        if self.options.preset != "default":
+            return ["--preset default usually splits better."]
+        residual = "--residual puts breath and distortion in a third file, for purer notes."
+        untrained = "--preset untrained may suit music that is unlike a band."
+        return [residual] * (not self.options.residual) + [untrained]
 
     def panels(self) -> list[Panel]:
         if self.bases is None:

@@ -78,3 +78,6 @@ FITTED = Numbers(
 PAPER_WINDOW, PAPER_SEGMENT_SECONDS, PAPER_CHUNK_SEGMENTS = 1024, 3, (2, 4, 5, 7)
 #: Dikmen and Cemgil's bins. Then, ours, the sizes of a chunk and the overlap of two, in frames.
 GMRF_BINS, GMRF_CHUNK_FRAMES, GMRF_OVERLAP_FRAMES = 512, (64, 256, 512), 32
+
+#: In a report, a passage is doubtful if its expected error is this share of the input. By hand.
+DOUBTFUL_ERROR = 0.1

@@ -16,7 +16,7 @@ from audiobayes.jobs.pitch.candidates import Candidates
 from audiobayes.jobs.pitch.notes import Note, find_notes, limited
 from audiobayes.jobs.pitch.player import played
 from audiobayes.jobs.pitch.scales import name_of, to_hertz, to_keys
-from audiobayes.report.panels import Panel, Picture, Timeline
+from audiobayes.report.panels import Panel, Passage, Picture, Timeline
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,8 @@ class PitchFindings(Findings):
         margin = np.where(merit > last, odds - np.float32(logit(options.threshold)), -1)
         shift = to_keys(options.tuning) - 69 if options.tuning else _shift(found.keys[margin > 0])
         shortest = max(options.min_note, self.hop_seconds / 2) - 1e-9
+        # A faint candidate beside a note must not break its track.
+        back = tracks.links(found.keys, margin > 0)
         every = find_notes(found, odds, margin, back, self.hop_seconds, shift)
         long = [note for note in every if note.offset - note.onset >= shortest]
         notes = limited(long, options.max_voices, shortest)
@@ -141,6 +143,24 @@ class PitchFindings(Findings):
             f"Doubtful notes: {doubtful}, with a probability under {tuning.DOUBTFUL} in notes.csv. "
             f"--threshold {tuning.DOUBTFUL} leaves them out, and a lower one finds more.",
         )
+
+    def headline(self, found: dict[str, Any]) -> str:
+        return f"{found['notes']} note{'s were' if found['notes'] != 1 else ' was'} written down."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        steps = [
+            f"--threshold {self.options.threshold / 2:g} finds more notes, if some are missing.",
+            f"--threshold {tuning.DOUBTFUL} leaves out the doubtful notes.",
+        ][: 1 + bool(found["doubtful"])]
+        voices = "--max-voices 1 suits a solo voice or wind instrument."
+        return [*(steps[::-1] if doubtful else steps), *[voices] * (found["most_voices"] > 1)]
+
+    def passages(self) -> list[Passage]:
+        return [
+            Passage(note.onset, note.offset, f"{name_of(note.pitch)} may not be there")
+            for note in self.transcript.notes
+            if note.probability < tuning.DOUBTFUL
+        ]
 
     def played(self, span: tuple[int, int]) -> dict[str, np.ndarray]:
         return {"the notes": played(self.transcript.notes, span, self.recording.rate)}

@@ -14,7 +14,7 @@ from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.restore import tuning
 from audiobayes.jobs.restore.default import Mended
-from audiobayes.report.panels import Lines, Panel
+from audiobayes.report.panels import Lines, Panel, Passage
 
 _NAMES = {
     "click": "click",
@@ -24,6 +24,8 @@ _NAMES = {
 }
 #: A picture shows so many seconds on both sides of a repair, and at most so many of a clipped one.
 _AROUND, _MOST_SHOWN = 0.004, 0.02
+#: The sound around a gap of more than so many seconds says little about its middle.
+_GUESSED = 0.025
 
 
 class Damage(NamedTuple):
@@ -140,6 +142,29 @@ class RestoreFindings(Findings):
             return ["Found nothing to repair, so every sample is as it was."]
         listed = ", ".join(f"{n} {_NAMES[kind]}{'s' * (n > 1)}" for kind, n in counts.items())
         return [f"Repaired {listed}. Every other sample is as it was."]
+
+    def headline(self, found: dict[str, Any]) -> str:
+        count = len(self.damage)
+        return f"{count or 'No'} damaged place{' was' if count == 1 else 's were'} repaired."
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        fewer = (
+            "--repair clipping,dropouts leaves clicks alone, if drums or consonants were dulled."
+        )
+        return [
+            "--span START:END fills in damage that you still hear.",
+            *[fewer] * bool(found["repairs"]["click"]["count"]),
+            "audiobayes denoise --restore also lowers hiss.",
+        ]
+
+    def passages(self) -> list[Passage]:
+        """Once for all channels."""
+        spans = {
+            (round(start, 2), round(end, 2)): f"a long {_NAMES[kind]} was filled in by guess"
+            for start, end, _, kind, _ in self.damage
+            if kind != "clipping" and end - start > _GUESSED
+        }
+        return [Passage(*span, reason) for span, reason in spans.items()]
 
     def warnings(self) -> list[str]:
         short = self.recording.seconds < tuning.FEWEST_SECONDS

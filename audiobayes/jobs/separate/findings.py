@@ -12,13 +12,15 @@ from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.separate.directions import Directions
 from audiobayes.jobs.separate.images import ArrayPreset
-from audiobayes.jobs.separate.tuning import FEWEST_SECONDS
+from audiobayes.jobs.separate.tuning import DOUBTFUL_ERROR, FEWEST_SECONDS
 from audiobayes.report.panels import Lines, Panel
 
 _ENDS = [(angle, end) for angle in ("azimuth", "elevation") for end in ("5", "95")]
 
 
 class SeparateFindings(Findings):
+    error_limit = "input", DOUBTFUL_ERROR
+
     def __init__(self, recording: Recording, preset: ArrayPreset) -> None:
         super().__init__(recording, preset)
         found, seed = preset.survey, self.options.settings.seed
@@ -85,7 +87,9 @@ class SeparateFindings(Findings):
         lines = described(found["lags"])
         for row in found["sources"]:
             delays = [f"{v:.2f}" for k, v in row.items() if k.startswith("delay") and v is not None]
-            place = f"delays of {', '.join(delays)} ms" if delays else "no direction"
+            place = (
+                f"reaches the microphones at {', '.join(delays)} ms" if delays else "no direction"
+            )
             if row["azimuth"] is not None:
                 place = (
                     f"azimuth {row['azimuth']:.0f} ({row['azimuth_5']:.0f} to "
@@ -134,6 +138,27 @@ class SeparateFindings(Findings):
                 f"For up to {alone:.1f} s a recorder is missing, and nothing is separated."
             )
         return warnings
+
+    def headline(self, found: dict[str, Any]) -> str:
+        return f"The recording was split into {self.preset.count} sources."
+
+    def shortfall(self, found: dict[str, Any]) -> str:
+        alone = self.preset.count == 1 and not self.options.residual
+        return "Only one source was found, so nothing was split." * alone
+
+    def advice(self, found: dict[str, Any], doubtful: bool) -> list[str]:
+        options, counted = self.options, found["counted"]
+        steps = {
+            f"--sources {counted} asks for as many as stood out.": counted != self.preset.count,
+            "--sources N helps, if you hear another number of sources.": not options.sources,
+            "--residual keeps background noise out of the sources.": not options.residual,
+            "--mics FILE.csv adds each source's direction.": not self.directions,
+        }
+        return [step for step, helps in steps.items() if helps]
+
+    @property
+    def heard_channels(self) -> list[int]:
+        return self.preset.references[:2]
 
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         cells = (("" if cell is None else str(cell) for cell in row.values()) for row in self._rows)
