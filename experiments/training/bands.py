@@ -18,8 +18,16 @@ from scipy import fft, ndimage, signal
 
 from audiobayes.experiments.training import music, players, sounds
 from audiobayes.experiments.training.mixtures import read_folder
-from audiobayes.experiments.training.players import CHORDS, Played, Song, phrase, sampled
+from audiobayes.experiments.training.players import (
+    CHORDS,
+    Played,
+    Song,
+    oscillator,
+    phrase,
+    sampled,
+)
 from audiobayes.experiments.training.sounds import Clips, filtered, log_uniform, unit
+from audiobayes.jobs.pitch.scales import to_hertz
 
 RATE, SECONDS = 32000, 7.5
 _LENGTH = round(RATE * SECONDS)
@@ -89,7 +97,12 @@ class Studio:
         kinds = kinds if rng.random() < 0.8 else [str(rng.choice(["cymbal", "other"]))] * 4
         if way < 0.08:
             return sounds.excerpt(rng, [self._sample(rng, "loop")], _LENGTH)
-        if way < 0.62:
+        if way > 0.95:  # a metronome, or a machine's bursts of noise
+            click = sounds.hiss(rng, 999) * np.exp(-np.arange(999) / log_uniform(rng, 0.1, 200))
+            for time, force in _pattern(rng, song, kinds[1]):
+                _placed(audio, force * click, time)
+            return audio
+        if way < 0.6:
             notes = [
                 Played(time, time + 0.5, key, int(127 * force**0.7))
                 for kind, key in ((kind, int(rng.choice(_KIT[kind]))) for kind in kinds)
@@ -126,6 +139,27 @@ class Studio:
             [24, 25, 25, 26, 27, 27, 28] if strummed else [0, 0, 4, 16, 19, 48, 49]
         )
         return self._sampled(rng, notes, int(program if rng.random() < 0.7 else rng.integers(104)))
+
+    def synthesiser(self, rng: Generator, song: Song) -> np.ndarray:
+        """Basses, pads and test tones. Detuned ones beat, and a closing filter plucks some."""
+        lowest = int(rng.choice([24, 26, 28, 31, 36, rng.integers(40, 100)]))
+        beats = (0.5, 1, 1, 2, 4) if rng.random() < 0.65 else (8, 32)
+        chords = CHORDS[: rng.choice([1, 1, 9]) if lowest > 36 else 1]
+        notes = phrase(rng, song, (lowest, lowest + 14), chords, beats, (0.6, 0.9, 1, 1))
+        numbers = np.arange(1, rng.choice([2, 2, 5, 400, 400, 400]))
+        levels = numbers ** -rng.uniform(0.7, 1.5) * (numbers % 2 if rng.random() < 0.3 else 1)
+        dull = levels / (1 + (numbers / log_uniform(rng, 1.5, 30)) ** 4)
+        detunings = rng.normal(0, log_uniform(rng, 0.02, 0.25), rng.choice([1, 1, 2, 3]))
+        closing, edge = rng.choice([0, 0, 2, 10, 1e4]), log_uniform(rng, 0.002, 0.03)
+        audio, wobble = np.zeros(_LENGTH, np.float32), rng.choice([0, 0, 0, 0.8])
+        for start, stop, key, _ in notes:
+            time = np.arange(int(min(stop - start, SECONDS) * RATE)) / RATE
+            open_share = np.exp(-closing * time) * (1 - wobble * np.sin(7 * time / song.beat) ** 2)
+            for hertz in to_hertz(key + detunings):
+                bright, shut = (oscillator(x, hertz + 0 * time, RATE) for x in (levels, dull))
+                edges = np.minimum(np.minimum(time, time[::-1]) / edge, 1)
+                _placed(audio, edges * (shut + open_share * (bright - shut)), start)
+        return np.tanh(unit(audio) * rng.choice([0.1, 0.1, 1]))
 
     def distorted(self, rng: Generator, song: Song) -> np.ndarray:
         """Two guitars through an overdriven amplifier and its loudspeaker."""
@@ -165,6 +199,7 @@ TRACKS = {
     "drums": (36, 1.0),
     "bass": (12, 0.6),
     "chords": (18, 0.6),
+    "synthesiser": (24, 0.2),
     "distorted": (12, 0.3),
     "lead": (12, 0.35),
     "voice": (14, 0.45),
@@ -199,9 +234,10 @@ def mixed(rng: Generator, tempo: Tempo, length: int) -> tuple[np.ndarray, np.nda
         return _produced(rng, own, 4 * (kind == "voice"))
 
     kinds = [kind for kind, (_, chance) in [*TRACKS.items()][1:] if rng.random() < chance]
-    kinds = kinds or [str(rng.choice(["chords", "lead", "voice"]))]
+    if not kinds or rng.random() < 0.08:
+        kinds = [str(rng.choice(["chords", "lead", "voice", "synthesiser", "synthesiser"]))]
     rest = unit(np.sum([track(kind) * log_uniform(rng, 0.35, 1) for kind in kinds], axis=0))
-    rest += log_uniform(rng, 1e-4, 0.01) * unit(filtered(sounds.hiss(rng, _LENGTH), 1, 2000, "low"))
+    rest += log_uniform(rng, 1e-5, 0.01) * unit(filtered(sounds.hiss(rng, _LENGTH), 1, 2000, "low"))
     drums = track("drums") + (0.5 * track("drums") if rng.random() < 0.2 else 0)
     levels = [(1, 1e-4), (1e-4, 1), (10 ** (rng.uniform(-16, 6) / 20), 1)]
     stems = (

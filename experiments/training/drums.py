@@ -73,7 +73,7 @@ def loss(weights: Weights, batch: tuple[Array, Array]) -> Array:
 def example(drums: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The network's input and the truth."""
     cells, truth = mixture(drums, other)
-    seen = prior.features(GRID, cells, np.ones(len(cells.power), bool), None)[0]
+    seen = prior.features(GRID, cells, np.ones(len(cells.power), bool))[0]
     return seen.astype(np.float16), np.minimum(truth[..., :NETWORK_BANDS], 6e4).astype(np.float16)
 
 
@@ -81,8 +81,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tracks", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--mixtures", type=int, default=1500)
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--mixtures", type=int, default=2000)
+    parser.add_argument("--steps", type=int, default=10000)
     args = parser.parse_args()
     rng, (*tempos, held_out) = np.random.default_rng(0), bands.read_tracks(args.tracks)
     chosen = rng.integers(len(tempos), size=args.mixtures)

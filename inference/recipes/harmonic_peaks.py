@@ -238,4 +238,9 @@ _RECIPE = Recipe(
     likelihood={"peaks": (0,)},
     residuals=_level_errors,
 )
-RECIPES = _RECIPE, replace(_RECIPE, scheme=replace(_RECIPE.scheme, model=expected_peaks))
+#: Under the network's prior, further sweeps change no score.
+_FEWER = {**_RECIPE.methods, "gibbs": (1, 5)}
+RECIPES = (
+    _RECIPE,
+    replace(_RECIPE, scheme=replace(_RECIPE.scheme, model=expected_peaks), methods=_FEWER),
+)

@@ -60,4 +60,4 @@ PAPER_BINS, PAPER_CHUNK_FRAMES, PAPER_OVERLAP_FRAMES = 541, (96, 360, 528), 32
 PAPER_CONCENTRATION = 40
 
 #: In a report, a passage is doubtful if its expected error is this share of the input. By hand.
-DOUBTFUL_ERROR = 0.25
+DOUBTFUL_ERROR = 0.1
