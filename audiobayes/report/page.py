@@ -1,5 +1,6 @@
 """Put the report together as one HTML file that needs no network."""
 
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -16,12 +17,18 @@ from audiobayes.summary import FORMAT_VERSION
 
 #: So many of the longest doubtful passages are played, each for between so many seconds.
 _MOST_PASSAGES, _PASSAGE_SECONDS = 8, (2.0, 5.0)
+#: A flag, with any value.
+_FLAG, _AS_CODE = (
+    re.compile(r"--[a-z-]+( ([A-Z\d][\w:.]*\b|speech|music|gibbs|default|untrained))?"),
+    r"<code>\g<0></code>",
+)
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 1rem auto; padding: 0 1rem;
        color: #1c1c1c; background: #fff; overflow-wrap: break-word }
 h1 { font-size: 1.3rem; overflow-wrap: anywhere } ul { padding-left: 1.2rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 figure { margin: 1.2rem 0 } figcaption { color: #444 } audio { width: 100% }
+code { white-space: nowrap; font-weight: bold }
 .wide { overflow-x: auto } img { width: 100%; min-width: 36rem }
 table { border-collapse: collapse } th, td { text-align: left; padding: .15rem 1.2rem .15rem 0 }
 tr + tr { border-top: 1px solid #e4e4e4 }
@@ -60,7 +67,8 @@ def _tag(name: str, text: object) -> str:
 
 
 def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+    listed = "".join(_tag("li", item) for item in items)
+    return f"<ul>{_FLAG.sub(_AS_CODE, listed)}</ul>"
 
 
 def _table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

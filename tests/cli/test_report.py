@@ -64,7 +64,7 @@ def test_each_job_has_a_whole_report_and_a_posterior(job, picture, players):
     first, *_, drawn = page.split('class="switch"')[1:]
     assert (first.count("<audio"), drawn.count("<audio")) == (players, 3)
     assert len({*re.findall('mpeg;base64,(.*?)"', drawn)}) > (job != "pitch")
-    assert re.search("What to try next</b></p><ul><li>--", page)
+    assert re.search("What to try next</b></p><ul><li><code>--", page)
     assert not Path("out/draws").exists()
     assert not re.search(r'src="(?!data:)|href=|<img src=x', page)
     posterior = diagnostics._arviz().from_netcdf("out/posterior.nc").posterior
