@@ -60,5 +60,6 @@ def key_opinions(weights: Weights, spectra: Array) -> Array:
     parts += [4 * _at(widest[:, 2:] - widest[:, :-2], _RISING), height, jnp.cos(3 * height)]
     # Most keys are off, and starting there saves the training from learning it.
     return (
-        _NETWORK(weights, 2 * jnp.concatenate(parts)) - np.float32([3, 5, 0])[:, None, None, None]
+        _NETWORK(weights, 2 * jnp.concatenate(parts))
+        - np.array([3, 5, 0], np.float32)[:, None, None, None]
     )

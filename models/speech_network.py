@@ -167,7 +167,9 @@ class Memory(NamedTuple):
 
 def _over_last(frames: int, x: Array) -> Array:
     """The sums of so many frames in a row."""
-    return jnp.tensordot(np.float32(np.tri(len(x)) - np.tri(len(x), k=-frames))[frames - 1 :], x, 1)
+    return jnp.tensordot(
+        (np.tri(len(x)) - np.tri(len(x), k=-frames))[frames - 1 :].astype(np.float32), x, 1
+    )
 
 
 def floor_of(power: Array) -> Array:

@@ -12,7 +12,7 @@ from audiobayes.cli import workers as pools
 from audiobayes.cli.destinations import plan_folders
 from audiobayes.cli.files import file_names
 from audiobayes.cli.tasks import Source, Task, do
-from audiobayes.errors import AudioBayesError, require_choice, whole_number
+from audiobayes.errors import AudioBayesError, listed, require_choice, whole_number
 from audiobayes.inference.fitting.settings import DEVICES
 from audiobayes.io import encoding, staging
 from audiobayes.jobs.base import Job
@@ -43,9 +43,9 @@ def _report(outcomes: pools.Outcomes, count: int) -> None:
         print(f"audiobayes: Skipped {name}. {outcome}", file=sys.stderr)
         failed.append(str(name))
     if failed:
-        more = f" and {len(failed) - 10} more" if len(failed) > 10 else ""
-        names = ", ".join(sorted(failed)[:10])
-        raise AudioBayesError(f"{len(failed)} of {count} inputs failed: {names}{more}.")
+        raise AudioBayesError(
+            f"{len(failed)} of {count} inputs failed: {listed(sorted(failed), 10)}."
+        )
 
 
 def run(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from audiobayes.cli.earlier import Earlier
-from audiobayes.errors import AudioBayesError
+from audiobayes.errors import AudioBayesError, listed
 from audiobayes.io.staging import SUMMARY
 
 _SUFFIXES = (  # noqa: SIM905
@@ -56,8 +56,7 @@ def _audio_under(folder: Path, left_out: dict[str, list[Path]]) -> list[Path]:
 
 
 def _note(reason: str, paths: list[Path]) -> str:
-    more = f" and {len(paths) - 3} more" * (len(paths) > 3)
-    return f"Left out, as {reason}: {', '.join(map(str, paths[:3]))}{more}."
+    return f"Left out, as {reason}: {listed(paths, 3)}."
 
 
 def _distinct(choices: dict[Path, list[Path]]) -> dict[Path, Path]:

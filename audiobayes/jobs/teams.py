@@ -5,6 +5,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -50,10 +51,9 @@ def in_order(
 
     def begin_next() -> None:
         if batch := [*islice(stream, size)]:
-            team, context = Team(len(batch)), contextvars.copy_context
-            begun.append(
-                (team, [pool.submit(context().run, member, team, *x) for x in enumerate(batch)])
-            )
+            team = Team(len(batch))
+            tasks = (partial(member, team, place, chunk) for place, chunk in enumerate(batch))
+            begun.append((team, [pool.submit(contextvars.copy_context().run, x) for x in tasks]))
 
     try:
         for _ in range(ahead):

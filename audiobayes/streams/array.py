@@ -40,7 +40,7 @@ LEAD, DIRECTION_SAY = 0.7, 0.6
 #: The beam's look-ahead, in the network's hops.
 AHEAD = 3
 #: The weights of the network's four latest frames in a long frame.
-_IN_LONG_FRAME = np.float32([0.2, 0.3, 0.3, 0.2])
+_IN_LONG_FRAME = np.array([0.2, 0.3, 0.3, 0.2], np.float32)
 
 
 class _Running(NamedTuple):
@@ -265,7 +265,7 @@ class Enhancer(Filter):
 
         carried, masks = lax.scan(frame, old.carried, (power, odds, scale[:, 0]))
         tail, voice = overlapped(old.tail, self.fine.sound(x * self.fine.spread(masks)))
-        learned = {"beam": filters, "memory": memory, "carried": carried, "running": running}
+        learned: Any = {"beam": filters, "memory": memory, "carried": carried, "running": running}
         learned |= {"hops": old.hops + 1, "share": shares}
         state = state._replace(**either(sounding, learned, {k: getattr(old, k) for k in learned}))
         state = state._replace(taps=taps, beam_last=final[half:], tail=tail)

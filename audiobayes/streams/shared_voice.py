@@ -25,7 +25,7 @@ class Carried(NamedTuple):
     rates: Array
     #: (microphones, bins): each one's usual spectrum, at a level of 1; and the frames in that mean.
     usual: Array
-    count: Array
+    frames: Array
     #: (microphones, `LEVELS`): the latest levels.
     levels: Array
 
@@ -51,7 +51,7 @@ class Split(NamedTuple):
 
 def _whitened(before: Carried, magnitude: Array, weights: np.ndarray) -> tuple[Carried, Array]:
     """Frames count alike whatever their level, so a jump in it is soon forgotten."""
-    count = jnp.minimum(before.count + 1, MEMORY)
+    count = jnp.minimum(before.frames + 1, MEMORY)
     shape = magnitude / (magnitude**0.5 @ weights)[:, None] ** 2
     usual = (
         before.usual + (shape - before.usual) / count + 1e-5 * shape.mean(1, keepdims=True) / count
@@ -59,7 +59,7 @@ def _whitened(before: Carried, magnitude: Array, weights: np.ndarray) -> tuple[C
     level = (magnitude / usual) @ weights
     # The first frames are partly empty, so they are soon replaced.
     levels = jnp.where(count <= 3, level[:, None], jnp.c_[before.levels[:, 1:], level])
-    after = before._replace(usual=usual, count=count, levels=levels)
+    after = before._replace(usual=usual, frames=count, levels=levels)
     quiet = jnp.maximum(after.quiet, tuning.QUIETEST * levels.mean(1))
     return after, magnitude / (usual * jnp.maximum(quiet, level / 100)[:, None])
 

@@ -89,7 +89,8 @@ class Stream:
         self._mono, self._step = job == "enhance", _compiled(own)
         self.latency, self.bad_samples = (own.hop + own.delay) / self.rate, 0
         self.plan = own.plan
-        self._flat, self._dtype = self.channels == 1, np.dtype(np.float64)
+        self._flat = self.channels == 1
+        self._dtype: Any = np.dtype(np.float64)
         with options.settings.on_device():
             device = options.settings.devices()[0]
             given = bundled("live_speech"), jax.tree.map(np.asarray, own.first())

@@ -72,7 +72,8 @@ def fitted(cases: list[Heard]) -> tuple[int, float, float]:
 
     lines = [best(odds) for odds in np.concatenate([case.odds for case in cases], 1)]
     which = int(np.argmin([line.fun for line in lines]))
-    return which, *lines[which].x
+    slope, offset = lines[which].x
+    return which, slope, offset
 
 
 def _rows(name: str, folders: dict[str, list[Heard]]) -> Iterator[list[str]]:

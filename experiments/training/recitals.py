@@ -49,7 +49,10 @@ class Part(NamedTuple):
 
 
 def _blank() -> np.ndarray:
-    return np.zeros((3, len(_TIMES), len(KEYS)), np.float32) + np.float32([0, 0, 9])[:, None, None]
+    return (
+        np.zeros((3, len(_TIMES), len(KEYS)), np.float32)
+        + np.array([0, 0, 9], np.float32)[:, None, None]
+    )
 
 
 def _mark(roll: np.ndarray, frames: np.ndarray, keys: np.ndarray, struck: float) -> None:

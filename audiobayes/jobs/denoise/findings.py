@@ -8,6 +8,7 @@ import numpy as np
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.dsp.impulses import obvious_clicks
 from audiobayes.dsp.plateaus import plateaus
+from audiobayes.errors import listed
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
 from audiobayes.jobs.denoise import tuning
@@ -23,8 +24,7 @@ _MOST_DB = 200.0
 
 
 def _spans(stretches: list[dict[str, Any]]) -> str:
-    shown = ", ".join(f"{each['start']:.1f}-{each['end']:.1f} s" for each in stretches[:5])
-    return shown + f" and {len(stretches) - 5} more" * (len(stretches) > 5)
+    return listed([f"{each['start']:.1f}-{each['end']:.1f} s" for each in stretches], 5)
 
 
 class DenoiseFindings(Findings):

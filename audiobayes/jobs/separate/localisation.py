@@ -47,7 +47,7 @@ class Beams:
     """Steered responses, whitened against a diffuse field so that reverberation points nowhere."""
 
     def __init__(self, hertz: np.ndarray, spacings: np.ndarray) -> None:
-        self.hertz, self.whitening = hertz, np.float32(diffuse_field(hertz, spacings, -0.5))
+        self.hertz, self.whitening = hertz, diffuse_field(hertz, spacings, -0.5).astype(np.float32)
 
     def of_cells(self, onsets: Onsets) -> np.ndarray:
         return _shapes(self.whitening @ onsets.x)
