@@ -7,6 +7,7 @@ folder in OUT holds tracks of one tempo, which `mixed` puts together.
 """
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,7 +57,7 @@ def _at_speed(clip: np.ndarray, speed: float) -> np.ndarray:
 
 def _pattern(rng: Generator, song: Song, kind: str) -> list[tuple[float, float]]:
     """The times of a drum's hits, and their force from 0 to 1."""
-    bar, steps = rng.random(16) < rng.uniform(0, 0.2), np.arange(4 * SECONDS / song.beat, dtype=int)
+    bar, steps = rng.random(16) < rng.uniform(0, 0.2), np.arange(math.ceil(4 * SECONDS / song.beat))
     if rng.random() < 0.8 and kind != "other":
         first, gap = {"kick": (0, [2, 4, 8, 8]), "snare": (4, [8]), "cymbal": (0, [1, 2, 2, 4])}[
             kind
@@ -142,7 +143,7 @@ class Studio:
 
     def synthesiser(self, rng: Generator, song: Song) -> np.ndarray:
         """Basses, pads and test tones. Detuned ones beat, and a closing filter plucks some."""
-        lowest = int(rng.choice([24, 26, 28, 31, 36, rng.integers(40, 100)]))
+        lowest = int(rng.choice([24, 26, 28, 31, 36, int(rng.integers(40, 100))]))
         beats = (0.5, 1, 1, 2, 4) if rng.random() < 0.65 else (8, 32)
         chords = CHORDS[: rng.choice([1, 1, 9]) if lowest > 36 else 1]
         notes = phrase(rng, song, (lowest, lowest + 14), chords, beats, (0.6, 0.9, 1, 1))
@@ -241,7 +242,8 @@ def mixed(rng: Generator, tempo: Tempo, length: int) -> tuple[np.ndarray, np.nda
     drums = track("drums") + (0.5 * track("drums") if rng.random() < 0.2 else 0)
     levels = [(1, 1e-4), (1e-4, 1), (10 ** (rng.uniform(-16, 6) / 20), 1)]
     stems = (
-        np.stack([drums, rest]) * np.float32(levels[rng.choice(3, p=[0.07, 0.1, 0.83])])[:, None]
+        np.stack([drums, rest])
+        * np.array(levels, np.float32)[rng.choice(3, p=[0.07, 0.1, 0.83])][:, None]
     )
     stems = signal.resample_poly(stems, rng.integers(14, 19), 16, axis=1)
     if rng.random() < 0.3:  # a lower sample rate, or a codec
