@@ -25,7 +25,7 @@ from audiobayes.io import staging
 Outcomes = Generator[tuple[Task, list[str] | BaseException], None, None]
 #: A file is given up once so many workers have died on it.
 _MOST_DEATHS = 3
-_CONNECT_SECONDS, _POLL_SECONDS = 10, 0.1
+_CONNECT_SECONDS, _START_SECONDS, _POLL_SECONDS = 10, 2, 0.1
 
 
 class Bug(Exception):
@@ -70,9 +70,11 @@ def in_processes(tasks: list[Task], count: int, gpus: int = 0) -> Outcomes:
     waiting, deaths, idle = deque(tasks), Counter[int](), list[Any]()
     processes, busy = list[Any](), dict[Any, Task]()
     made = {path for task in tasks for path in staging.missing_folders(task.folder)}
-    begun, places = list[Task](), dict[Any, int]()
+    begun, places, may_start = list[Task](), dict[Any, int](), threading.Lock()
 
     def end_all() -> None:
+        # It is never released, or the workers that a signal's thread kills would be replaced.
+        may_start.acquire(timeout=_START_SECONDS)
         for process in processes:
             process.kill()
         for process in processes:  # only then is its lock on a stage surely gone
@@ -85,8 +87,9 @@ def in_processes(tasks: list[Task], count: int, gpus: int = 0) -> Outcomes:
         ours, theirs = context.Pipe()
         places[ours] = place = min({*range(count)} - {*places.values()})
         process = context.Process(target=_serve, args=(theirs, own_gpu(place, gpus)))
-        process.start()
-        processes.append(process)
+        with may_start:
+            process.start()
+            processes.append(process)
         theirs.close()
         return ours
 
