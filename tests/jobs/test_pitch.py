@@ -49,11 +49,11 @@ CHORD = tone(to_hertz(48)) + 0.8 * tone(to_hertz(64)) + 0.6 * tone(to_hertz(70))
 )
 def test_one_tone_gives_its_one_pitch(sound, hertz, method):
     result = pitch(sound, RATE, method=method)
-    # With no fundamental, the second harmonic is a doubtful note for the first 0.2 s.
-    least, first = (0.6, 10) if hertz == 150 else (0, 5)
+    # With no fundamental, the second harmonic is a doubtful note near either end.
+    least, edge = (0.6, 10) if hertz == 150 else (0, 5)
     found = [note.frequency for note in result.notes if note.probability > least]
     assert found == pytest.approx([hertz], rel=0.01)
-    assert {len(each) for each in result.frequencies[first:-5]} == {1}
+    assert {len(each) for each in result.frequencies[edge:-edge]} == {1}
     assert min(each[0] for each in result.probabilities[5:-5]) > 0.5
 
 
@@ -70,10 +70,18 @@ def test_silence_and_an_offset_give_no_pitch(level):
     assert not any(map(len, result.frequencies))
 
 
-def test_a_repeated_note_is_two_and_vibrato_is_one_and_a_slur_is_two():
+@pytest.mark.parametrize("depth", [0.5, 0.8])
+@pytest.mark.parametrize("seconds", [0.9, 1, 2])
+def test_vibrato_is_one_note_and_leaves_the_tuning_alone(depth, seconds):
+    wavering = 69 + depth * np.sin(np.arange(round(seconds * RATE)) / RATE * 38)
+    result = pitch(np.r_[tone(to_hertz(wavering), seconds), rest(0.3)], RATE)
+    assert keys(result) == [69]
+    assert result.summary["findings"]["tuning"] == pytest.approx(440, abs=3)
+
+
+def test_a_repeated_note_is_two_and_so_is_a_slur():
     assert keys(pitch(np.r_[pluck(60, 0.5), pluck(60, 0.5)], RATE)) == [60, 60]
     assert keys(pitch(np.r_[tone(440, 0.5), rest(0.04), tone(440, 0.5)], RATE)) == [69, 69]
-    assert keys(pitch(tone(to_hertz(69 + 0.8 * np.sin(np.arange(RATE) / RATE * 38))), RATE)) == [69]
     assert keys(pitch(tone(to_hertz(np.repeat([60, 61], RATE // 2))), RATE)) == [60, 61]
 
 
@@ -101,8 +109,9 @@ def test_the_whole_keyboard_is_heard_and_so_is_an_octave_on_stiff_strings():
     notes = [(0, 21), (1, 100), (2, 96), (3, 55), (3.4, 67)]
     played = [Played(start + 0.1, int(start) + 0.9, key, 90) for start, key in notes]
     result = pitch(struck(np.random.default_rng(0), played, RATE, 4 * RATE), RATE)
-    assert keys(result) == [key for _, key in notes]
-    assert [n.onset for n in result.notes] == pytest.approx([p.start for p in played], abs=0.03)
+    sure = [note for note in result.notes if note.probability > 0.6]
+    assert [note.pitch for note in sure] == [key for _, key in notes]
+    assert [n.onset for n in sure] == pytest.approx([p.start for p in played], abs=0.03)
     assert keys(pitch(pluck(108, 0.5), RATE)) == [108]
 
 

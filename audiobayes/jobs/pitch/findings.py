@@ -13,7 +13,7 @@ from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings, Judgement
 from audiobayes.jobs.pitch import formats, tracks, tuning
 from audiobayes.jobs.pitch.candidates import Candidates
-from audiobayes.jobs.pitch.notes import Note, find_notes, limited
+from audiobayes.jobs.pitch.notes import Note, find_notes, limited, tuning_shift
 from audiobayes.jobs.pitch.player import played
 from audiobayes.jobs.pitch.scales import name_of, to_hertz, to_keys
 from audiobayes.report.panels import Panel, Passage, Picture, Timeline
@@ -29,12 +29,6 @@ class Transcript:
     notes: list[Note]
     #: The semitones by which the keys lie above those of A = 440 Hz.
     shift: float
-
-
-def _shift(keys: np.ndarray) -> float:
-    """Their mean, as turns of a semitone around a circle. Speech has none, and gets 0."""
-    mean = np.exp(2j * np.pi * keys.astype(float)).sum() / max(len(keys), 1)
-    return float(np.angle(mean) / (2 * np.pi)) if abs(mean) > tuning.IN_TUNE else 0.0
 
 
 class PitchFindings(Findings):
@@ -67,10 +61,13 @@ class PitchFindings(Findings):
         merit[odds <= logit(options.threshold)] = -np.inf
         last = np.sort(merit, axis=1)[:, -options.max_voices - 1, None]
         margin = np.where(merit > last, odds - np.float32(logit(options.threshold)), -1)
-        shift = to_keys(options.tuning) - 69 if options.tuning else _shift(found.keys[margin > 0])
         shortest = max(options.min_note, self.hop_seconds / 2) - 1e-9
         # A faint candidate beside a note must not break its track.
         back = tracks.links(found.keys, margin > 0)
+        if options.tuning:
+            shift = float(to_keys(options.tuning)) - 69
+        else:
+            shift = tuning_shift(found.keys, margin > 0, back, self.hop_seconds)
         every = find_notes(found, odds, margin, back, self.hop_seconds, shift)
         long = [note for note in every if note.offset - note.onset >= shortest]
         notes = limited(long, options.max_voices, shortest)

@@ -50,6 +50,19 @@ def _runs(chosen: np.ndarray, back: np.ndarray) -> Iterator[_Run]:
         yield from (_Run(*np.array(cells).T) for cells in earlier.values())
 
 
+def tuning_shift(keys: np.ndarray, reported: np.ndarray, back: np.ndarray, hop: float) -> float:
+    """The keys' mean, as turns of a semitone around a circle. Speech has none, and gets 0.
+
+    Vibrato lingers at its turning points, so each track is first averaged over its period.
+    """
+    width, turns = round(tuning.VIBRATO_PERIOD / hop), 0j
+    for run in _runs(reported, back):
+        centres = ndimage.uniform_filter1d(keys[run].astype(float), width)
+        turns += np.exp(2j * np.pi * centres).sum()
+    turns /= max(int(reported.sum()), 1)
+    return float(np.angle(turns) / (2 * np.pi)) if abs(turns) > tuning.IN_TUNE else 0.0
+
+
 def _steps(keys: np.ndarray, cost: float) -> list[int]:
     """The edges of the best fit by constant stretches, each of which costs this much."""
     if np.ptp(keys) < 0.5:
@@ -84,7 +97,7 @@ def _held_keys(found: Candidates, runs: Iterator[_Run], hop: float) -> Iterator[
         keys = found.keys[run]
         restless = np.median(np.abs(np.diff(keys, prepend=keys[0]))) / hop / tuning.VIBRATO_SPEED
         for start, stop in pairwise(_steps(keys, (1 + restless**2) * tuning.STEP_COST / hop)):
-            by_key.setdefault(round(float(np.median(keys[start:stop]))), []).append(
+            by_key.setdefault(round(float(keys[start:stop].mean())), []).append(
                 run.part(start, stop)
             )
     for key, parts in by_key.items():

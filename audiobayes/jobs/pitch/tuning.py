@@ -74,6 +74,8 @@ LATE = 0.02
 STRUCK, STRIKE_FRAMES, UNSTRUCK_PROOF = 0.35, 2, 0.25
 #: Pitches give a tuning if their mean, as turns of a semitone around a circle, is this long.
 IN_TUNE = 0.25
+#: In seconds: singers and string players waver five or six times a second.
+VIBRATO_PERIOD = 0.18
 #: A note whose probability is under this is doubtful, and a run in which this share are is too.
 DOUBTFUL, MANY_DOUBTFUL = 0.6, 0.4
 
