@@ -20,7 +20,7 @@ from audiobayes import denoise, runtime
 from audiobayes.cli import run_command
 from audiobayes.io import outputs
 from audiobayes.io.recording import from_array
-from audiobayes.jobs import COMMANDS, load
+from audiobayes.jobs import COMMANDS, load, teams
 from audiobayes.samples import RATE, snr_db
 
 
@@ -202,7 +202,9 @@ def test_a_folder_is_mirrored_past_a_bad_file(noisy, capsys):
     assert made == {"a.wav", "a.flac", "deep/b"}
 
 
-def test_memory_does_not_grow_with_duration(noisy):
+def test_memory_does_not_grow_with_duration(noisy, monkeypatch):
+    monkeypatch.setattr(teams, "cores", lambda: 2)  # the shorter file keeps two at work
+
     def peak(repeats):
         soundfile.write("long.wav", np.tile(noisy, repeats), RATE)
         tracemalloc.start()
@@ -213,7 +215,7 @@ def test_memory_does_not_grow_with_duration(noisy):
 
     soundfile.write("long.wav", np.tile(noisy, 4), RATE)
     assert run_command(["denoise", "long.wav", "-o", "out"]) == 0  # compiles the largest chunk
-    assert peak(45) < 1.3 * peak(11)
+    assert peak(60) < 1.3 * peak(22)
 
 
 def test_the_cache_keeps_its_newest_entries_within_its_limit(monkeypatch):

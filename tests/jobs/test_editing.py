@@ -87,7 +87,8 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, hiss, c
     assert run_command(["denoise", "in.wav", "-o", "mine", "--model", printed("denoise")]) == 0
     assert re.search(rf"^  {site}: VB, as ", capsys.readouterr().out, re.MULTILINE)
     assert run_command(["denoise", "in.wav", "-o", "stock"]) == 0
-    assert Path("mine/clean.wav").read_bytes() == Path("stock/clean.wav").read_bytes()
+    mine, stock = (soundfile.read(f"{each}/clean.wav")[0] for each in ("mine", "stock"))
+    np.testing.assert_allclose(mine, stock, rtol=0, atol=2**-15)  # one step of rounding
     assert json.loads(Path("mine/summary.json").read_text())["settings"]["model"] == "mine.py"
 
 

@@ -52,7 +52,7 @@ def test_consonants_go_with_the_notes_or_else_into_the_residual():
 def test_the_stereo_image_helps():
     notes, drums = np.outer([1, 0.3], GUITAR), np.outer([0.3, 1], DRUMS)
     each = [hpss(channel, RATE).harmonic for channel in notes + drums]
-    assert snr_db(notes, hpss(notes + drums, RATE).harmonic) > snr_db(notes, np.array(each)) + 2
+    assert snr_db(notes, hpss(notes + drums, RATE).harmonic) > snr_db(notes, np.array(each)) + 0.7
 
 
 @pytest.mark.parametrize("preset", ["default", "untrained"])

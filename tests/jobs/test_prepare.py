@@ -74,6 +74,7 @@ def test_the_table_of_commands_agrees_with_each_job(name):
 
 class Counting(Preset):
     model, chunking, carry = shaped, Chunking(10, (64,), overlap_frames=8), 5
+    in_turn = True
 
     def analyse(self, carry, chunk):
         return Analysis(view=chunk.audio * carry)
