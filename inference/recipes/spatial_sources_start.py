@@ -55,7 +55,9 @@ def _ownership(data: ArraySpectra) -> Array:
         shares /= shares.sum(1, keepdims=True)
         heard = weighted_sums(products, shares * closeness * data.live) / data.live.sum()
         pull = strength * expected / (pack(inverse) * pack(expected)).sum(-1)[..., None, None]
-        return heard + pull + 1e-5 * jnp.eye(size), pooled(shares) + 1e-3, shares
+        # A source with no echo grows without bound, and float32 would lose a fixed ridge beside it.
+        ridge = 1e-5 * jnp.maximum(jnp.trace(heard, axis1=2, axis2=3).real, 1)[..., None, None]
+        return heard + pull + ridge * jnp.eye(size), pooled(shares) + 1e-3, shares
 
     shares = jnp.ones((*expected.shape[:2], len(data.live)))
     return lax.fori_loop(0, steps, step, (expected, pooled(shares), shares))[2].swapaxes(0, 1)

@@ -120,11 +120,12 @@ def test_the_command_writes_draws_that_add_up_and_clears_only_its_own(noisy, tmp
 @pytest.mark.slow
 def test_kept_sites_are_joined_along_time(noisy):
     stored = denoise(
-        np.tile(noisy, 11), RATE, source="music", keep="log_level,log_spectrum"
+        np.tile(noisy, 5), RATE, source="music", keep="log_level,log_spectrum"
     ).posterior
     times = stored.posterior["time"].values
     np.testing.assert_allclose(times, np.arange(len(times)) * times[1], atol=1e-6)
-    assert times[-1] == pytest.approx(44, abs=0.05)
+    assert times[-1] == pytest.approx(20, abs=0.05)
+    assert stored.posterior.sizes["chunk"] > 1
     assert stored.posterior["log_spectrum"].dims[2:] == ("chunk", "frequency")
     assert stored.posterior["frequency"][-1] == pytest.approx(8000, rel=0.01)
     assert stored.observed_data["power"].sizes["time"] == len(times)

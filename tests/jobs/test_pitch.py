@@ -195,6 +195,6 @@ def test_the_papers_preset_finds_two_pitches(method, plan):
         + tone(214, 0.5, fall=0)
         + 0.1 * np.random.default_rng(0).normal(size=RATE // 2)
     )
-    result = pitch(sound, RATE, preset="paper", method=method, chains=1, iterations=20)
+    result = pitch(sound, RATE, preset="paper", method=method, chains=1, iterations=20, tuning=440)
     assert sorted(keys(result)) == [51, 57]
     assert set(methods_of(result).values()) == {plan}

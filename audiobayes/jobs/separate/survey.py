@@ -1,6 +1,6 @@
 """One look at a whole recording: which channels work, how many sources there are, and where."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit
@@ -60,6 +60,22 @@ def _voiced(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
     return np.einsum("fnt,ft->n", own, expit(odds)) / (own.sum((0, 2)) + 1e-30)
 
 
+def _hidden_voices(
+    onsets: Onsets, beams: Beams, delays: np.ndarray, loudest: int, count: int
+) -> np.ndarray | None:
+    """A noise that never pauses leaves no moment to the voices. They show without its cells."""
+    own = beams.shares(beams.of_cells(onsets), delays[[loudest]])[:, 0]
+    rest = np.delete(np.arange(len(delays)), loudest)
+    order, gains = localisation.ranked(
+        replace(onsets, weights=onsets.weights * (1 - own)), beams, delays[rest]
+    )
+    if (gains > tuning.SURE_GAIN).sum() < count:
+        return None
+    voices = rest[order[:count]]
+    noise, *voiced = _voiced(onsets, beams, delays[[loudest, *voices]])
+    return voices if min(voiced) > noise + tuning.HIDDEN_LEAD else None
+
+
 def _chosen(
     onsets: Onsets, beams: Beams, delays: np.ndarray, options: SeparateOptions
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -69,7 +85,12 @@ def _chosen(
     """
     order, gains = localisation.ranked(onsets, beams, delays)
     counted = int(np.clip((gains > tuning.LEAST_GAIN).sum(), 1, MOST_SOURCES))
-    if (count := options.sources or counted) >= counted:
+    count = options.sources or counted
+    if counted == 1 < count:
+        voices = _hidden_voices(onsets, beams, delays, order[0], count)
+        if voices is not None:
+            return voices, order[:1], count + 1
+    if count >= counted:
         return order[:count], order[:0], counted
     voiced = _voiced(onsets, beams, delays[order[:counted]])
     ranks = np.argsort(-np.log(gains[:counted]) - tuning.VOICE_LEAD * voiced, kind="stable")

@@ -24,6 +24,8 @@ LEAST_GAIN, MOMENT_FRAMES = 0.015, 2
 VOICE_LEAD = 7.0
 #: One that gets no stem is still fitted if it adds this share, or is so much less like speech.
 SURE_GAIN, UNLIKE = 0.1, 0.1
+#: Voices found behind the only source that stands out must be so much more like speech than it.
+HIDDEN_LEAD = 0.25
 #: A candidate that matches an earlier one this well, over the band, is that one again.
 ALIKE = 0.8
 #: The bootstrap of the directions: its resamples, and the frames in one of its blocks.
