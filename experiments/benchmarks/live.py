@@ -1,12 +1,12 @@
 """The live jobs: their quality beside the offline ones, their time for a hop, and a long stream."""
 
 import argparse
-import resource
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy import signal
 
 import audiobayes
@@ -74,7 +74,7 @@ def _long(minutes: int) -> Iterator[list[str]]:
             found = stream.push(mix).ravel()
             wanted, done = np.roll(truth, -done)[: len(found)], done + len(found)
             if turn + 1 in (12, 6 * minutes):
-                megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+                megabytes = psutil.Process().memory_info().rss / 2**20
                 figures = (turn + 1) // 6, f"{samples.snr_db(wanted, found[: len(wanted)]):.2f}"
                 yield [job, *map(str, figures), f"{megabytes:.0f}"]
 
@@ -91,7 +91,7 @@ def main() -> None:
     for folder in options.arrays:
         print_table(f"enhance: SDR after {_LEARNING} s", ["", "offline", "live"], _arrays(folder))
     if options.minutes:
-        print_table("A long stream", ["", "minute", "SNR", "peak MB"], _long(options.minutes))
+        print_table("A long stream", ["", "minute", "SNR", "MB"], _long(options.minutes))
 
 
 if __name__ == "__main__":

@@ -92,7 +92,8 @@ def _pitch(data: Path | None) -> Iterator[Task]:
 
 def tasks(job: str, data: Path | None) -> list[Task]:
     makers = dict(zip(JOBS, (_denoise, _hpss, _enhance, _separate, _pitch), strict=True))
-    return list(makers[job](data))
+    # Cases of `restore` have the same files as those of `denoise`, so a job's own folder wins.
+    return list(makers[job](data / job if data and (data / job).is_dir() else data))
 
 
 def loop(job: str, channels: int) -> np.ndarray:
