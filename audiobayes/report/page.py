@@ -19,7 +19,7 @@ from audiobayes.summary import FORMAT_VERSION
 _MOST_PASSAGES, _PASSAGE_SECONDS = 8, (2.0, 5.0)
 #: A flag, with any value.
 _FLAG, _AS_CODE = (
-    re.compile(r"--[a-z-]+( ([A-Z\d][\w:.]*\b|speech|music|gibbs|default|untrained))?"),
+    re.compile(r"--[a-z-]+( ([A-Z\d][\w:.]*\b|speech|music|gibbs|default|untrained|cli[\w,]+))?"),
     r"<code>\g<0></code>",
 )
 _STYLE = """
@@ -116,7 +116,7 @@ def _listening(folder: Path, sounds: Sounds, passages: list[Passage]) -> Iterato
         yield _tag("h3", "Other versions that fit")
         caption = (
             "Each draw is one guess at the truth, and the result is their mean. What all of them "
-            "share is certain. They sound rougher than the result, which leaves out the guesswork."
+            "share is likely true. They sound rougher than the result, which has no guesswork."
         )
         yield _switch(caption, sounds.draws())
 

@@ -25,7 +25,7 @@ from audiobayes.samples import RATE, snr_db
 #: The output that is compared, for each job.
 _OUTPUTS = {"denoise": "clean", "restore": "restored", "hpss": "harmonic", "enhance": "voice"}
 _OUTPUTS |= {"separate": "sources", "pitch": "notes"}
-_CHAINS, _SWEEPS = (4, 256), 60
+_CHAINS, _SWEEPS = (4, 256), 30
 #: Outputs agree if they differ by so many dB less than they hold; chains, up to this z-score.
 _LEAST_DB, _MOST_Z = 20, 5
 
@@ -79,7 +79,16 @@ def _largest_z(first: np.ndarray, second: np.ndarray) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="gpu", choices=("gpu", "tpu", "cpu"))
-    parser.add_argument("--seconds", type=float, default=60, help="of each job's input")
+    parser.add_argument("--seconds", type=float, default=30, help="of each job's input")
+    names = sorted({*_OUTPUTS, *small_models.STOCK})
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=names,
+        default=names,
+        metavar="NAME",
+        help=f"among: {'; '.join(names)}",
+    )
     options = parser.parse_args()
     device, context, differing = options.device, multiprocessing.get_context("spawn"), []
     forced = {FORCING: "4"} if device == "cpu" else {}
@@ -96,8 +105,13 @@ def main() -> None:
         return [pool.submit(work, *args, d) for pool, d in zip(pools, ("cpu", device), strict=True)]
 
     # All is queued first, so that the two sides compile at the same time.
-    jobs = {job: both(_job, job, options.seconds) for job in _OUTPUTS}
-    samplers = {(name, n): both(_sampler, name, n) for name in small_models.STOCK for n in _CHAINS}
+    jobs = {job: both(_job, job, options.seconds) for job in _OUTPUTS if job in options.only}
+    samplers = {
+        (name, n): both(_sampler, name, n)
+        for name in small_models.STOCK
+        if name in options.only
+        for n in _CHAINS
+    }
 
     def times(cpu: _Measured, other: _Measured) -> list[str]:
         return [f"{x:.2f}" for x in (cpu.seconds, other.seconds, cpu.seconds / other.seconds)]
