@@ -17,7 +17,8 @@ from audiobayes.inference.plan import Plan
 from audiobayes.inference.posterior import Posterior, Reading, SampledPosterior
 from audiobayes.inference.scope import Arrays, Values
 
-#: `until_converged` stops at this multiple of the iterations; a `thorough` run, at the second.
+#: `until_converged` stops at this multiple of the iterations; a `thorough` run at the second,
+#: unless its chains agree by then and lack only draws.
 MOST_EXTENSION, _MOST_THOROUGH = 32, 16
 #: A run that has not converged grows by this share. Above this R-hat its chains are taken to be
 #: still on their way, so it doubles, and all that came before becomes its warm-up.
@@ -106,18 +107,18 @@ class _Chains:
 
 def _until_converged(chains: _Chains, judged: list[str], heard: tuple[str, ...]) -> tuple[str, ...]:
     """Returns a warning if they never do."""
-    most = _MOST_THOROUGH if chains.done == chains.problem.recipe.thorough else MOST_EXTENSION
-    cap = most * chains.done
+    first, thorough = chains.done, chains.done == chains.problem.recipe.thorough
     while True:
         draws = chains.draws
         r_hat, ess = diagnostics.worst_of({name: draws[name] for name in judged})
         r_hat = max(r_hat, _output_r_hat(chains.state, heard) or 0)
         if r_hat < diagnostics.R_HAT_LIMIT and ess > diagnostics.ESS_LIMIT:
             return ()
-        if chains.done >= cap:
+        apart = thorough and not r_hat < diagnostics.R_HAT_LIMIT
+        if chains.done >= (cap := first * (_MOST_THOROUGH if apart else MOST_EXTENSION)):
             return (
-                f"The chains had not converged at the cap of {cap} sweeps, which is "
-                f"{most} times the iterations.",
+                f"The chains had not converged at the cap of {chains.done} sweeps, which is "
+                f"{chains.done // first} times the iterations.",
             )
         if drifting := r_hat > _DRIFTING and 2 * chains.done <= cap:
             chains.forget()
