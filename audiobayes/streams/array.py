@@ -239,7 +239,7 @@ class Enhancer(Filter):
         # All now bear on the middle of the newest long frame, and steer the next filters.
         length = tuning.LONG_HOPS * hop
         cells = jnp.fft.rfft(history[:, hop:] * sine(length) ** 2)[:, : len(hertz["long"])].T
-        said = _IN_LONG_FRAME @ jnp.concatenate([old.share, shares])
+        said = jnp.matmul(_IN_LONG_FRAME, jnp.concatenate([old.share, shares]))
         shared = _onto(
             hertz["bands"], hertz["nmf"], _smooth(jnp.stack([old.older, old.split.share]))
         )
