@@ -176,6 +176,7 @@ def test_a_kill_leaves_nothing_under_a_final_name_and_the_next_run_tidies_up(sta
     assert not list(Path("out").glob(".*"))
 
 
+@pytest.mark.slow
 def test_chains_are_sharded_over_devices_and_a_read_only_home_does_no_harm():
     """The home is a file, so not even root can make a cache in it."""
     Path("home").touch()

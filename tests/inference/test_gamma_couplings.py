@@ -53,6 +53,7 @@ def coefficients(v):
     return np.sqrt(v) * np.random.default_rng(1).normal(size=v.shape)
 
 
+@pytest.mark.slow
 def test_mcem_on_latent_chains(chains):
     field, v, _, truth = chains
     found = learn.latent_mcem(KEY, field, coefficients(v), steps=1200, samples=2)

@@ -85,6 +85,7 @@ def test_the_elbo_never_falls_and_agrees_with_numpyros_density(model, microphone
         )
 
 
+@pytest.mark.slow
 def test_geweke_passes_and_catches_a_planted_bug():
     """Alternating fresh data with a sweep must leave the prior as it is."""
     chains, room, shape = 6000, 64, (2, 2, 2)
