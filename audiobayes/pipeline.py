@@ -34,6 +34,8 @@ class _Solved(NamedTuple):
     #: For each of a chunk's fits: its analysis, its posterior, and the part of that which is heard.
     fits: list[tuple[Analysis, Posterior, Posterior]]
     view: Any
+    #: If that needed no carry, and was done with the fits.
+    rendered: Rendered | None = None
 
 
 def draw_name(name: str, number: int) -> str:
@@ -134,7 +136,11 @@ class Run:
                 show = partial(_show, bar, chunk.first_frame * hop, chunk.audio.shape[1])
                 with watched(lambda sampler: show(sampler) if chunk.index == due else None):
                     analysis = self.analyse(carry, chunk)
-                    return self.solved(chunk, analysis, self.fitted(chunk, analysis))
+                    found = self.solved(chunk, analysis, self.fitted(chunk, analysis))
+                if preset.in_turn or preset.renders_in_turn:
+                    return found
+                heard = found.fits[-1][2] if found.fits else None
+                return found._replace(rendered=preset.render(carry, chunk, found.view, heard))
 
             chunks = preset.chunking.chunks(recording.stream(), recording.samples)
             # A user's model may keep any state of its own, so it is never run from two threads.
@@ -214,7 +220,7 @@ class Run:
         heard, self.sites = None, {} if solved.fits else self.sites
         for analysis, posterior, heard in solved.fits:
             self._note(chunk, analysis, posterior, heard)
-        rendered = self.preset.render(carry, chunk, solved.view, heard)
+        rendered = solved.rendered or self.preset.render(carry, chunk, solved.view, heard)
         deviations = self._deviations(chunk, rendered, heard) if self.draws else {}
         if not all(np.isfinite(stem).all() for stem in (rendered.stems | deviations).values()):
             raise FloatingPointError("The fit broke down. Please report this recording.")

@@ -1,9 +1,10 @@
 """Time-frequency transforms that reconstruct any length exactly, with no delay.
 
 All centre frame t on sample t · hop, and are scaled so that white noise of variance 1 gives
-coefficients with a mean |x|² of 1.
+coefficients with a mean |x|² of 1. What is typed `Any` takes JAX's arrays too.
 """
 
+import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Self
@@ -11,6 +12,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+
+
+def fft_for(array: Any) -> Any:
+    return fft if isinstance(array, np.ndarray) else array.__array_namespace__().fft
 
 
 class Transform(ABC):
@@ -28,36 +33,61 @@ class Transform(ABC):
         self.hop = hop
         self.window = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32)
 
+    def __repr__(self) -> str:
+        """It tells any two apart, and so names their programs."""
+        numbers = {name: x for name, x in vars(self).items() if isinstance(x, int)}
+        return f"{type(self).__name__}({numbers}, window {zlib.crc32(self.window.tobytes())})"
+
     def frames(self, samples: int) -> int:
         return -(-samples // self.hop) + 1
 
     def forward(self, audio: np.ndarray) -> np.ndarray:
-        half = len(self.window) // 2
-        edges = [(0, 0)] * (audio.ndim - 1) + [(half, half + -audio.shape[-1] % self.hop)]
-        padded = np.pad(audio.astype(np.float32), edges, mode=self.padding)
-        frames = sliding_window_view(padded, 2 * half, axis=-1)[..., :: self.hop, :]
-        return self._analyse(frames * self.window)
+        return self.analysed(self.padded(audio))
 
     def inverse(self, coefficients: np.ndarray, samples: int) -> np.ndarray:
-        return overlap_halves(self._synthesise(coefficients) * self.window)[..., :samples]
+        return self.trimmed(self.overlapped(coefficients), coefficients.shape[-2], samples)
+
+    def padded(self, audio: np.ndarray) -> np.ndarray:
+        half = len(self.window) // 2
+        edges = [(0, 0)] * (audio.ndim - 1) + [(half, half + -audio.shape[-1] % self.hop)]
+        return np.pad(audio.astype(np.float32, copy=False), edges, mode=self.padding)
+
+    def analysed(self, padded: Any) -> Any:
+        length, xp = len(self.window), padded.__array_namespace__()
+        if xp is np:
+            frames = sliding_window_view(padded, length, axis=-1)[..., :: self.hop, :]
+        else:
+            starts = xp.arange(0, padded.shape[-1] - length + 1, self.hop)
+            frames = padded[..., starts[:, None] + xp.arange(length)]
+        return self._analyse(frames * self.window)
+
+    def overlapped(self, coefficients: Any) -> Any:
+        return overlap_halves(self._synthesise(coefficients) * self.window)
+
+    def trimmed(self, total: np.ndarray, frames: int, samples: int) -> np.ndarray:
+        """The sound, from so many frames that were `overlapped` with any empty ones after them."""
+        return total[..., :samples]
 
     @abstractmethod
     def frequencies(self, rate: float) -> np.ndarray:
         """Each bin's centre, in Hz."""
 
     @abstractmethod
-    def _analyse(self, frames: np.ndarray) -> np.ndarray: ...
+    def _analyse(self, frames: Any) -> Any: ...
 
     @abstractmethod
-    def _synthesise(self, coefficients: np.ndarray) -> np.ndarray: ...
+    def _synthesise(self, coefficients: Any) -> Any: ...
 
 
-def band_sums(cells: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def band_sums(cells: Any, widths: np.ndarray) -> Any:
     """Sum (..., bins) over consecutive runs of bins, `widths` long."""
-    return np.add.reduceat(cells, np.cumsum(widths) - widths, axis=-1)
+    if (xp := cells.__array_namespace__()) is np:
+        return np.add.reduceat(cells, np.cumsum(widths) - widths, axis=-1)
+    bands = np.repeat(np.arange(len(widths)), widths)
+    return cells @ (xp.arange(len(widths)) == bands[:, None]).astype(cells.dtype)
 
 
-def overlap_halves(frames: np.ndarray) -> np.ndarray:
+def overlap_halves(frames: Any) -> Any:
     """Add up half-overlapping (..., frames, length), from the first one's centre to the last's."""
     hop = frames.shape[-1] // 2
     return (frames[..., :-1, hop:] + frames[..., 1:, :hop]).reshape(*frames.shape[:-2], -1)
@@ -76,11 +106,11 @@ class STFT(Transform):
     def frequencies(self, rate: float) -> np.ndarray:
         return fft.rfftfreq(len(self.window), 1 / rate)
 
-    def _analyse(self, frames: np.ndarray) -> np.ndarray:
-        return fft.rfft(frames, norm="ortho") * 2**0.5
+    def _analyse(self, frames: Any) -> Any:
+        return fft_for(frames).rfft(frames, norm="ortho") * 2**0.5
 
-    def _synthesise(self, coefficients: np.ndarray) -> np.ndarray:
-        return fft.irfft(coefficients, norm="ortho") / 2**0.5
+    def _synthesise(self, coefficients: Any) -> Any:
+        return fft_for(coefficients).irfft(coefficients, norm="ortho") / 2**0.5
 
 
 class HannSTFT(STFT):
@@ -96,19 +126,25 @@ class HannSTFT(STFT):
         length = 2 * STFT.lasting(window_seconds / 2, rate).hop
         return cls(round(hop_share * length), length)
 
-    def inverse(self, coefficients: np.ndarray, samples: int) -> np.ndarray:
-        frames, length = self._synthesise(coefficients) * self.window, len(self.window)
-        total = self._overlap_add(frames)
-        weight = self._overlap_add(np.broadcast_to(self.window**2, frames.shape[-2:]))
+    def overlapped(self, coefficients: Any) -> Any:
+        return self._overlap_add(self._synthesise(coefficients) * self.window)
+
+    def trimmed(self, total: np.ndarray, frames: int, samples: int) -> np.ndarray:
+        length = len(self.window)
+        weight = self._overlap_add(np.broadcast_to(self.window**2, (frames, length)))
         kept = slice(length // 2, length // 2 + samples)
         return total[..., kept] / weight[kept]
 
-    def _overlap_add(self, frames: np.ndarray) -> np.ndarray:
-        (*batch, count, length), hop = frames.shape, self.hop
-        total = np.zeros((*batch, count + length // hop + 1, hop), np.float32)
+    def _overlap_add(self, frames: Any) -> Any:
+        (*batch, count, length), hop, xp = frames.shape, self.hop, frames.__array_namespace__()
+        total = xp.zeros((*batch, count + length // hop + 1, hop), np.float32)
         for shift, at in enumerate(range(0, length, hop)):
             part = frames[..., at : at + hop]
-            total[..., shift : shift + count, : part.shape[-1]] += part
+            place = ..., slice(shift, shift + count), slice(part.shape[-1])
+            if xp is np:
+                total[place] += part
+            else:
+                total = total.at[place].set(total[place] + part)
         return total.reshape(*batch, -1)
 
 
@@ -137,8 +173,8 @@ class MDCT(Transform):
         angles = np.pi / hop * np.outer(np.arange(2 * hop) + (hop + 1) / 2, np.arange(hop) + 0.5)
         return (np.sqrt(2 / hop) * np.cos(angles)).astype(np.float32)
 
-    def _analyse(self, frames: np.ndarray) -> np.ndarray:
+    def _analyse(self, frames: Any) -> Any:
         return frames @ self._basis
 
-    def _synthesise(self, coefficients: np.ndarray) -> np.ndarray:
+    def _synthesise(self, coefficients: Any) -> Any:
         return coefficients @ self._basis.T

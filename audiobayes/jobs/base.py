@@ -55,8 +55,9 @@ class Preset(ABC):
     model: ClassVar[Model]
     #: What the first chunk gets.
     carry: Any = None
-    #: Whether `analyse` reads the carry. If not, several chunks are analysed and fitted at once.
-    in_turn = False
+    #: Whether `analyse` reads the carry, and whether `render` does. What does not read it is done
+    #: for several chunks at once.
+    in_turn = renders_in_turn = False
     #: The outputs that `Rendered.vary` gets. With none, it gets the latent sites.
     drawn: tuple[str, ...] = ("output",)
     #: Whether those must come from the first chain, since each chain orders them its own way.

@@ -122,7 +122,7 @@ class _Bench:
         gain = (fitted.mean["output"].T if transposed else fitted.mean["output"])[
             : len(spectra.power)
         ]
-        return spectra.scale * self.transform.inverse(gain * spectra.coefficients[0], len(mix))
+        return spectra.scale * spectra.coefficients.filtered(gain)[0]
 
     def roughness(self, model: Model) -> np.ndarray:
         """The variance of a step of log v in time and in frequency, as its last fit learned it."""

@@ -47,7 +47,7 @@ class Mixture(NamedTuple):
 def mixture(drums: np.ndarray, other: np.ndarray) -> Mixture:
     d, o = GRID.transform.forward(np.stack([drums, other]))
     x, own = d + o, np.abs(o) ** 2 + 1e-20
-    cells = cues.measure(x[None], np.ones(len(x), bool), GRID.widths)
+    cells = cues.measure(cues.in_bands(x[None], GRID.widths), np.ones(len(x), bool))
     floor = np.exp(ndimage.uniform_filter1d(np.log(own), tuning.PEAK_BINS))
     noise = np.minimum(own, _NOISE * floor)
     parts = (d * x.conj()).real, np.abs(d) ** 2, own - noise, noise, np.abs(x) ** 2 + 1e-20

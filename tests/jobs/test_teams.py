@@ -15,22 +15,26 @@ import audiobayes
 from audiobayes import samples
 from audiobayes.cli.workers import own_gpu
 from audiobayes.dsp.chunks import Chunking
+from audiobayes.dsp.transforms import MDCT, STFT, ArraySTFT
 from audiobayes.experiments.checks import small_models
 from audiobayes.experiments.scenes.arrays import ARRAYS, simulate
 from audiobayes.experiments.scenes.cases import array_scene
 from audiobayes.inference.compiling import devices
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.jobs import teams
+from audiobayes.jobs.coefficients import Coefficients, sound_of
+from audiobayes.jobs.hpss.cues import band_widths, in_bands
 from audiobayes.models.gamma_mrf import anchored_varying
 from audiobayes.samples import RATE, snr_db
 
 VOICE = samples.load("speech")
 HISS = samples.at_snr(np.random.default_rng(0).normal(size=len(VOICE)), VOICE, 5)
+DRUMS = np.resize(samples.load("drums"), len(VOICE))
 #: Each job's input, which fills two or more chunks; its options; and the output to compare.
 JOBS = {
     "denoise": (lambda: np.resize(VOICE + HISS, 60 * RATE), {"speech": True}, "clean"),
     "pitch": (lambda: np.resize(np.r_[tone(220), tone(330)], 20 * RATE), {}, "probabilities"),
-    "hpss": (lambda: np.resize(VOICE + samples.load("drums"), 50 * RATE), {}, "harmonic"),
+    "hpss": (lambda: np.resize(VOICE + DRUMS, 50 * RATE) * [[1], [0.5]], {}, "harmonic"),
     "enhance": (lambda: array_scene([0, -3], 20).mix, {}, "voice"),
     "restore": (lambda: np.resize(VOICE, 20 * RATE).clip(-0.2, 0.2), {}, "restored"),
     "separate": (
@@ -39,6 +43,11 @@ JOBS = {
         "sources",
     ),
 }
+#: With a thread for each chunk; and in batches, which add the transforms. The four chunks of
+#: `denoise` are each heard by the network and fitted, and their one batch is also analysed and
+#: filtered.
+TRANSFERS = {"denoise": [8, 4], "pitch": [12, 7], "hpss": [12, 8], "enhance": [8, 18]}
+TRANSFERS |= {"restore": [9, 3], "separate": [6, 10]}
 MARKS = {"denoise": [], "pitch": [pytest.mark.slow]}
 
 
@@ -76,10 +85,29 @@ def test_threads_and_batches_give_the_results_of_one_chunk_at_a_time(name, monke
 
     alone = run(1, "")
     np.testing.assert_array_equal(run(3, ""), alone)
-    assert snr_db(alone, run(1, "4")) > (60 if name == "denoise" else 30)
-    assert counts[2] < counts[1]
-    if name == "denoise":  # four chunks, each heard by the network and fitted
-        assert counts[1:] == [8, 2]
+    assert snr_db(alone, run(1, "4")) > 60
+    assert counts[1:] == TRANSFERS[name]
+
+
+@pytest.mark.parametrize("transform", [STFT(45), MDCT(6), ArraySTFT(16, 60, 4)])
+def test_transforms_on_the_device_equal_those_on_the_host(transform, monkeypatch, transfers):
+    rng, widths = np.random.default_rng(0), band_widths(len(transform.frequencies(RATE)))
+    audio = rng.normal(size=(2, 1001))
+    gains = rng.uniform(size=(2, 2, transform.frames(1001), len(widths)))
+
+    def results(batch):
+        monkeypatch.setenv(devices.FORCING, batch)
+        with devices.placed(None):
+            x = Coefficients(transform, audio)
+            if transform.parts == 1:
+                return x.cells, x.filtered(gains[0, 0], widths)
+            cues, mixed = x.read(in_bands, widths), x.filtered(gains, widths)
+            return *cues, mixed, sound_of(transform, transform.forward(audio), 1001)
+
+    on_host = results("")
+    assert not transfers
+    assert all(snr_db(a, b) > 70 for a, b in zip(on_host, results("2"), strict=True))
+    assert len(transfers) == 1 + transform.parts
 
 
 def test_a_batch_is_one_call_whatever_its_members_do_besides(monkeypatch, transfers):

@@ -1,6 +1,7 @@
 """From a chunk of audio to the spectrogram that a model sees. None of this is inference."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -8,6 +9,7 @@ from scipy import ndimage
 from audiobayes.dsp.hum import Hum, find_hum
 from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.transforms import STFT, Transform, band_sums
+from audiobayes.jobs.coefficients import Coefficients
 from audiobayes.jobs.denoise import tuning
 from audiobayes.models import speech_network
 from audiobayes.models.gamma_mrf import Spectrogram
@@ -76,8 +78,9 @@ class Spectra:
     #: (samples,): False in digital silence.
     sounding: np.ndarray
     hum: Hum | None
-    #: (channels, frames, the transform's bins)
-    coefficients: np.ndarray
+    coefficients: Coefficients
+    #: (channels, frames, the bins that are not pooled)
+    magnitudes: np.ndarray
     #: (frames, bins): the mean over channels. One gain serves them all, whatever their phases.
     power: np.ndarray
     live_frames: np.ndarray
@@ -103,13 +106,18 @@ def without_held_tones(spectra: Spectra) -> Spectra:
     """Leave out, and so pass through, the bins in which a tone sounds for the whole chunk."""
     if spectra.live_frames.sum() < tuning.FEWEST_TONE_FRAMES:
         return spectra
-    fine = spectra.coefficients[:, spectra.live_frames, : (spectra.grid.widths == 1).sum()]
-    power = np.sort(np.abs(fine.transpose(0, 2, 1), order="C")) ** 2
-    tenth, median = (power[..., power.shape[-1] // share].sum(axis=0) for share in (10, 2))
+    ranked = np.sort(np.ascontiguousarray(spectra.magnitudes[:, spectra.live_frames].mT))
+    tenth, median = ((ranked[..., ranked.shape[-1] // share] ** 2).sum(0) for share in (10, 2))
     held = np.convolve(tenth > tuning.TONE_STEADINESS * median, np.ones(3), mode="same") > 0
     live_bins = spectra.live_bins.copy()
     live_bins[: len(held)] &= ~held
     return replace(spectra, live_bins=live_bins)
+
+
+def _powers(cells: Any, widths: np.ndarray) -> tuple[Any, Any]:
+    magnitudes = abs(cells)
+    power = band_sums((magnitudes**2).mean(0), widths) / widths.astype(np.float32)
+    return magnitudes[..., : (widths == 1).sum()], power + np.float32(1e-10)
 
 
 def spectra_of(audio: np.ndarray, grid: Grid, dehum: bool) -> Spectra | None:
@@ -118,9 +126,10 @@ def spectra_of(audio: np.ndarray, grid: Grid, dehum: bool) -> Spectra | None:
         return None
     audio, sounding = sound.audio, sound.sounding
     hum = find_hum(audio, sounding, grid.rate) if dehum else None
-    coefficients = grid.transform.forward(audio - hum.wave if hum else audio)
-    power = grid.pool((np.abs(coefficients) ** 2).mean(axis=0)) + np.float32(1e-10)
+    coefficients = Coefficients(grid.transform, audio - hum.wave if hum else audio)
+    magnitudes, power = coefficients.read(_powers, grid.widths)
     live_frames = power.mean(axis=1) > max(tuning.EMPTY_FRAME * power.mean(), 1e-9)
     spectrum = power[live_frames].sum(axis=0)
     live_bins = spectrum > tuning.EMPTY_BIN * spectrum.mean()
-    return Spectra(grid, sound.scale, sounding, hum, coefficients, power, live_frames, live_bins)
+    arrays = magnitudes, power, live_frames, live_bins
+    return Spectra(grid, sound.scale, sounding, hum, coefficients, *arrays)

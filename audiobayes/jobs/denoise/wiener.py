@@ -76,9 +76,7 @@ def split(
                 removed = (removed - other) * acted + other
             filtered = filtered._replace(taken=removed)
             filtered = filtered._replace(offset=_offset(spectra, posterior, filtered))
-            noise += grid.transform.inverse(
-                grid.spread(removed) * spectra.coefficients, noise.shape[1]
-            )
+            noise += spectra.coefficients.filtered(removed, grid.widths)
             vary = partial(_deviation, spectra, posterior.output(), filtered.offset, level)
         noise *= level
     stems = {"clean": chunk.audio - noise, "noise": noise}
@@ -97,7 +95,7 @@ def _deviation(
 
     The draws are centred on the output, so they scatter by its `offset` too.
     """
-    x, grid, frames = spectra.coefficients, spectra.grid, len(spectra.power)
+    x, grid, frames = spectra.coefficients.cells, spectra.grid, len(spectra.power)
     cells = grid.spread(spectra.live * (drawn["output"] - mean)[:frames]) * x
     cells += draws.gaussian(rng, grid.spread(spectra.live * drawn["spread"][:frames] + offset), x)
     wave = level * draws.resynthesised(grid.transform, cells, len(level))

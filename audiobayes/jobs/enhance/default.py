@@ -14,6 +14,7 @@ from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.coefficients import Coefficients, sound_of
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.front_end import Spectra
 from audiobayes.jobs.enhance.gains import hearing
@@ -99,7 +100,7 @@ class Default(VoicePreset):
             places = _together(spectra.live_frames, weights, asked)
         levels, live = view.split.levels[places], spectra.live_frames[places].all(0)
         audio = audio[places] / levels[:, None]
-        cells = np.ascontiguousarray(listening.long.transform.forward(audio).transpose(2, 0, 1))
+        cells = Coefficients(listening.long.transform, audio).cells.transpose(2, 0, 1).copy()
         x = cells[: len(listening.long.hertz)]
         live, counts = (
             np.resize(v.repeat(self.finer), x.shape[2]) for v in (live, live * limiter**2)
@@ -159,7 +160,8 @@ class Default(VoicePreset):
             spread = np.abs(images) ** 2 @ posterior.output("spread")[..., : len(beams.live)]
             error = grid.hertz, spread[:, 0, :: self.finer].T, level * view.peak
         vary = partial(self._deviation, level * images, filtered, kept, samples)
-        return carry, Heard(level * grid.transform.inverse(removed.T, samples), gains, error, vary)
+        noise = level * sound_of(grid.transform, removed.T, samples)
+        return carry, Heard(noise, gains, error, vary)
 
     def _deviation(
         self,

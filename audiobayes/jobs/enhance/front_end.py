@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from audiobayes.dsp.transforms import Transform
+from audiobayes.jobs.coefficients import Coefficients
 from audiobayes.jobs.enhance import tuning
 from audiobayes.models.robust_nmf import Magnitudes
 
@@ -91,7 +92,7 @@ class Split:
 
 def split_of(audio: np.ndarray, transform: Transform, rate: int) -> Split | None:
     """None if too little sounds."""
-    whole, hertz = transform.forward(audio).transpose(0, 2, 1), transform.frequencies(rate)
+    whole, hertz = Coefficients(transform, audio).cells.mT, transform.frequencies(rate)
     bins = int((hertz <= tuning.HIGHEST_HZ).sum())
     magnitude = np.abs(whole[:, :bins])
     frame_levels = magnitude.mean(1)

@@ -12,6 +12,7 @@ from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.scope import Arrays
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.coefficients import sound_of
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.front_end import Spectra
 from audiobayes.jobs.enhance.gains import hearing
@@ -74,7 +75,8 @@ class MaskingPreset(VoicePreset):
             error = spectra.hertz, wiener.T, level * view.peak
         masked_cells = level * makeup * limited * cap * candidates.unmasked[place]
         vary = partial(self._deviation, view, place, kept / (voice + noise + 1e-20), masked_cells)
-        return carry, Heard(self.transform.inverse(cells.T, len(view.sounding)), gains, error, vary)
+        wave = sound_of(self.transform, cells.T, len(view.sounding))
+        return carry, Heard(wave, gains, error, vary)
 
     def _makeup(
         self, carry: Carry, mix: np.ndarray, voice: np.ndarray, scale: float

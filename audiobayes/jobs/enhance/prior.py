@@ -13,6 +13,7 @@ from scipy import ndimage
 from scipy.special import expit, logit
 
 from audiobayes.dsp.transforms import STFT, Transform
+from audiobayes.jobs.coefficients import Coefficients, sound_of
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.wiener import agreement, spatial_modes
 from audiobayes.jobs.listening import network_odds
@@ -33,12 +34,12 @@ class Grid:
         return hertz[hertz <= tuning.HIGHEST_HZ]
 
     def cells(self, sound: np.ndarray) -> np.ndarray:
-        return self.transform.forward(sound)[..., : len(self.hertz)].swapaxes(-1, -2)
+        return Coefficients(self.transform, sound).cells[..., : len(self.hertz)].mT
 
     def sound(self, cells: np.ndarray, samples: int) -> np.ndarray:
         """The inverse transform pads the missing bins with zeros."""
         bins = len(self.transform.window) // 2 + 1
-        return self.transform.inverse(np.pad(cells.T, ((0, 0), (0, bins - len(cells)))), samples)
+        return sound_of(self.transform, np.pad(cells.T, ((0, 0), (0, bins - len(cells)))), samples)
 
     def taken(self, cells: np.ndarray, other: "Grid", samples: int) -> np.ndarray:
         """The other grid's real cells on this one: a mean over each frame, and interpolated."""

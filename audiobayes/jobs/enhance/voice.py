@@ -53,7 +53,7 @@ class Heard(NamedTuple):
 
 
 class VoicePreset(Preset):
-    hop_share = tuning.HOP_SHARE
+    hop_share, renders_in_turn = tuning.HOP_SHARE, True
     chunk_frames: tuple[int, ...] = tuning.CHUNK_FRAMES
 
     def __init__(self, recording: Recording, options: EnhanceOptions) -> None:

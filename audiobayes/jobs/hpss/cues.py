@@ -1,6 +1,6 @@
 """The front end: powers in bands, and how each cell looks. None of this is inference."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +16,7 @@ from audiobayes.jobs.hpss.tuning import (
     STEADY,
     USUAL_FRAMES,
 )
+from audiobayes.models.bases import library_of
 
 
 class Cells(NamedTuple):
@@ -43,33 +44,45 @@ def band_widths(bins: int) -> np.ndarray:
     return np.diff(np.minimum(starts, bins))
 
 
-def _fine_cues(spectrum: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _mean_around(logs: Any) -> Any:
+    if (xp := library_of(logs)) is np:
+        return ndimage.uniform_filter1d(logs, PEAK_BINS, axis=1)
+    padded = xp.pad(logs, ((0, 0), (PEAK_BINS // 2,) * 2), "symmetric")
+    return sum(padded[:, at : at + logs.shape[1]] for at in range(PEAK_BINS)) / PEAK_BINS
+
+
+def _fine_cues(spectrum: Any, widths: np.ndarray) -> Any:
     """For one channel: each band's power, then four cues summed with their bins' powers."""
-    magnitude = np.abs(spectrum)
+    xp, magnitude = library_of(spectrum), abs(spectrum)
     magnitude += np.float32(1e-4) * magnitude.mean() + np.float32(1e-12)
-    phase = np.pad(spectrum / magnitude, 1, mode="edge")
+    phase = xp.pad(spectrum / magnitude, 1, mode="edge")
     turns = phase[1:] * phase[:-1].conj()
     # A tone turns its neighbouring bins alike, and a click turns them a quarter of a circle apart.
     turn = turns[1:] + turns[:-1]
-    shear, beside = turn[:, 1:] * turn[:, :-1].conj(), np.pad(magnitude, ((0, 0), (1, 1)), "edge")
+    shear, beside = turn[:, 1:] * turn[:, :-1].conj(), xp.pad(magnitude, ((0, 0), (1, 1)), "edge")
     power = magnitude**2
     shear = shear[:, 1:] * beside[:, 2:] + shear[:, :-1] * beside[:, :-2]
     shear *= power / (4 * (beside[:, 2:] + beside[:, :-2]))
     steadiness = (turns[1:, 1:-1] * turns[:-1, 1:-1].conj()).real
-    logs = np.log(magnitude)
-    peak = np.minimum(logs - ndimage.uniform_filter1d(logs, PEAK_BINS, axis=1), 3)
+    logs = xp.log(magnitude)
+    peak = xp.minimum(logs - _mean_around(logs), 3)
     parts = power, shear.real, shear.imag, steadiness * power, peak * power
-    return np.stack([band_sums(part, widths) for part in parts])
+    return xp.stack([band_sums(part, widths) for part in parts])
 
 
-def measure(coefficients: np.ndarray, live: np.ndarray, widths: np.ndarray) -> Cells:
-    """From (channels, frames, bins). The cues do not depend on the channels' signs or levels.
+def in_bands(cells: Any, widths: np.ndarray) -> tuple[Any, ...]:
+    """Of (channels, frames, bins)."""
+    return tuple(sum(_fine_cues(channel, widths) for channel in cells))  # type: ignore[arg-type]
+
+
+def measure(sums: tuple[np.ndarray, ...], live: np.ndarray) -> Cells:
+    """From what `in_bands` gives. The cues do not depend on the channels' signs or levels.
 
     They are: how like a tone the phase turns across bins, and how like a click; how steadily it
     turns in time; how far the band's bins stand above their neighbours; how fast its level rises;
     and how far that lies above the second around it.
     """
-    power, *fine = np.sum([_fine_cues(channel, widths) for channel in coefficients], axis=0)
+    power, *fine = sums
     logs = np.log(power) / 2
     rise = logs - np.pad(logs, ((RISE_FRAMES, 0), (0, 0)), mode="edge")[:-RISE_FRAMES]
     half = USUAL_FRAMES // 2

@@ -11,6 +11,7 @@ from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis, Preset, Rendered
+from audiobayes.jobs.coefficients import Coefficients
 from audiobayes.jobs.hpss import cues, prior, tuning
 from audiobayes.jobs.hpss.masking import Spectra, spectra_of, unsplit
 from audiobayes.jobs.hpss.options import HpssOptions
@@ -32,12 +33,16 @@ class _View(NamedTuple):
     ring: np.ndarray | None
 
 
-def _beams(x: np.ndarray, widths: np.ndarray, drums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _products(x: Any, widths: np.ndarray) -> tuple[Any]:
+    return (band_sums((x[:, None] * x.conj()).real, widths),)
+
+
+def _beams(x: Coefficients, widths: np.ndarray, drums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For two channels: the matrices, and the beams' (2, frames, bands) powers.
 
     They whiten the mixture, and then turn to the axes of the cells with this share of `drums`.
     """
-    products = band_sums((x[:, None] * x.conj()).real, widths).astype(float)
+    products = x.read(_products, widths)[0].astype(float)
     products += np.eye(2)[..., None, None] * (tuning.CROSSTALK * np.trace(products) + 1e-30)
     white = np.linalg.inv(np.linalg.cholesky(np.einsum("ijtf->fij", products)))
     struck = white @ np.einsum("ijtf,tf->fij", products, drums**2) @ white.mT
@@ -62,13 +67,13 @@ class Default(Preset):
         if not (spectra := spectra_of(chunk, self.grid.transform, self.rate)):
             return Analysis()
         x, live, widths = spectra.coefficients, spectra.live, self.grid.widths
-        cells, frames = cues.measure(x, live, widths), self.chunking.padded(len(live))
-        custom = self.options.custom
+        cells = cues.measure(x.read(cues.in_bands, widths), live)
+        custom, frames = self.options.custom, self.chunking.padded(len(live))
         drums = custom.as_edit_of(ringing_drums) if custom else ringing_drums
         seen, first = prior.features(self.grid, cells, live, drums)
         shares = prior.shares(self.grid, cells, seen, first)
         modes, power = None, band_sums(spectra.power, widths)[None]
-        if len(x) == 2:
+        if len(chunk.audio) == 2:
             modes, power = _beams(x, widths, shares[0])
         mean = power[:, live].mean((0, 1)) + 1e-20
         padding = (0, 0), (0, frames - len(live)), (0, 0)
@@ -102,21 +107,27 @@ class Default(Preset):
             left, right = np.repeat(matrices.astype(np.float32), widths, axis=0).T[:, :, None]
             return left * cells[0] + right * cells[1]
 
-        y, images = mixed(modes, x), None if modes is None else np.linalg.inv(modes)
+        images = None if modes is None else np.linalg.inv(modes)
+
+        def heard(mask: np.ndarray) -> np.ndarray:
+            """The beams under their masks, back in the channels."""
+            gains = mask[:, : len(spectra.live)]
+            if modes is not None:
+                paths = np.einsum("fob,fbi->boif", images, modes).astype(np.float32)[..., None, :]
+                gains = paths[0] * gains[0] + paths[1] * gains[1]
+            return level * x.filtered(gains, widths)
 
         def masks(drawn: Arrays) -> dict[str, np.ndarray]:
             rest = {"residual": (1 - drawn["output"]) * drawn["residual"]} if apart else {}
             return {"percussive": drawn["output"]} | rest
 
         mean = masks({name: posterior.output(name) for name in self.drawn})
-        stems = {
-            name: level * transform.inverse(mixed(images, by_bin(mask) * y), len(level))
-            for name, mask in mean.items()
-        }
+        stems = {name: heard(mask) for name, mask in mean.items()}
 
         def vary(drawn: Arrays, rng: np.random.Generator) -> Stems:
             """A part with the share g of a Gaussian's variance V varies by g (1 - g) V."""
             g, rest, whole = drawn["output"], drawn["residual"], unit * drawn["variance"]
+            y = mixed(modes, x.cells)
             cells = {"percussive": draws.gaussian(rng, by_bin(g * (1 - g) * whole), y)}
             if apart:
                 own = draws.gaussian(rng, by_bin(rest * (1 - rest) * (1 - g) * whole), y)

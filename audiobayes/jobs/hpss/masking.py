@@ -11,25 +11,30 @@ from audiobayes.dsp.transforms import Transform
 from audiobayes.inference.scope import Arrays
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Rendered
+from audiobayes.jobs.coefficients import Coefficients
 from audiobayes.jobs.hpss.tuning import FEWEST_FRAMES, FEWEST_SECONDS
 
 
 class Spectra(NamedTuple):
     transform: Transform
     sound: Sound
-    #: (channels, frames, bins), and the mean power over the channels.
-    coefficients: np.ndarray
+    coefficients: Coefficients
+    #: (frames, bins): the mean over the channels.
     power: np.ndarray
     #: (frames,): False in silence.
     live: np.ndarray
+
+
+def _power(cells: Any) -> tuple[Any]:
+    return ((abs(cells) ** 2).mean(0),)
 
 
 def spectra_of(chunk: Chunk, transform: Transform, rate: int) -> Spectra | None:
     """None if too little sounds."""
     if chunk.audio.shape[1] < FEWEST_SECONDS * rate or not (sound := levelled(chunk.audio, rate)):
         return None
-    coefficients = transform.forward(sound.audio)
-    power = (np.abs(coefficients) ** 2).mean(0)
+    coefficients = Coefficients(transform, sound.audio)
+    (power,) = coefficients.read(_power)
     live = power.mean(1) > 1e-9 * power.mean()
     return (
         Spectra(transform, sound, coefficients, power, live)
@@ -57,12 +62,12 @@ def masked(
     `given(a draw)` is how much more of a cell is then percussive, and that part's variance.
     `splits` is each chain's own share, if they have found different modes.
     """
-    sound, x, transform = spectra.sound, spectra.coefficients, spectra.transform
-    percussive = transform.inverse(share * x, len(sound.sounding))
-    percussive = percussive * (level := sound.sounding * np.float64(sound.scale))
+    sound, transform = spectra.sound, spectra.transform
+    level = sound.sounding * np.float64(sound.scale)
+    percussive = level * spectra.coefficients.filtered(share)
 
     def vary(drawn: Arrays, rng: np.random.Generator) -> Stems:
-        more, variance = given(drawn)
+        (more, variance), x = given(drawn), spectra.coefficients.cells
         cells = draws.gaussian(rng, variance, x)
         if more.any():
             cells += more * x

@@ -45,7 +45,7 @@ class Untrained(Preset):
     def analyse(self, carry: np.ndarray | None, chunk: Chunk) -> Analysis:
         if not (spectra := spectra_of(chunk, self.grid.transform, self.rate)):
             return Analysis()
-        cells = cues.measure(spectra.coefficients, spectra.live, self.widths)
+        cells = cues.measure(spectra.coefficients.read(cues.in_bands, self.widths), spectra.live)
         data, begun = self.grid.problem(cells, spectra.live, carry, self.numbers)
         return Analysis((data,), begun, (spectra, cells, cells.usual, data))
 

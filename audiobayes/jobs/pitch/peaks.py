@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from audiobayes.jobs.pitch import tuning
+from audiobayes.jobs.pitch.frames import FineSTFT
 from audiobayes.jobs.pitch.scales import to_hertz
 from audiobayes.jobs.pitch.tuning import CANDIDATES, FLOOR_BINS
 from audiobayes.models import harmonic_peaks as model
@@ -37,21 +38,11 @@ def hop_of(rate: int) -> int:
 
 
 def spectra(audio: np.ndarray, rate: int) -> Spectra:
-    """Of (channels, samples). The channels' powers add, so none can cancel another."""
-    hop, half, size = (
-        hop_of(rate),
-        round(tuning.WINDOW_SECONDS * rate / 2),
-        round(rate / tuning.BIN_HZ),
-    )
+    """Of (channels, samples)."""
+    half, size = round(tuning.WINDOW_SECONDS * rate / 2), round(rate / tuning.BIN_HZ)
+    transform = FineSTFT(hop_of(rate), half, size, tuning.BINS, centred=True)
     peak = np.abs(audio).max() or 1.0
-    window = np.hanning(2 * half + 2)[1:-1].astype(np.float32) / half
-    power = np.zeros((-(-audio.shape[1] // hop), min(tuning.BINS, size // 2)), np.float32)
-    for channel in audio:
-        padded = np.pad((channel - channel.mean()) / peak, half).astype(np.float32)
-        frames = sliding_window_view(padded, 2 * half)[::hop][: len(power)]
-        # Not by BLAS, whose threads go on spinning while the fit needs the cores.
-        frames = (frames - np.einsum("tn,n", frames, window / window.sum())[:, None]) * window
-        power += np.abs(fft.rfft(frames, size)[:, : power.shape[1]]) ** 2
+    power = transform.power((audio - audio.mean(1, keepdims=True)) / peak)
     levels = 10 * np.log10(power + 1e-20) + np.float32(20 * np.log10(peak))
     # Only rounding errors are left of silence or of a constant.
     return Spectra(np.where(power.max(1, keepdims=True) > 1e-13, levels, _SILENT), rate / size)

@@ -4,16 +4,19 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, sparse
 from scipy.special import expit, logit
 
 from audiobayes.inference.compiling.programs import cached_export, program
 from audiobayes.jobs.pitch import tuning
+from audiobayes.jobs.pitch.frames import FineSTFT
 from audiobayes.jobs.pitch.peaks import Spectra, hop_of
 from audiobayes.jobs.pitch.scales import to_hertz
 from audiobayes.models import key_network as network
 from audiobayes.models.grid_network import bundled
+
+#: Just above the top of the network's scale.
+_HIGHEST_HZ = 8400
 
 _opinions = program()(network.key_opinions)
 
@@ -48,12 +51,8 @@ def scaled_spectra(
     audio = (audio - audio.mean(1, keepdims=True)) * 10 ** (-reference / 20)
     for seconds in network.LONG_SECONDS, network.SHORT_SECONDS:
         half, size = round(seconds * rate / 2), fft.next_fast_len(round(2 * seconds * rate), True)
-        window = np.hanning(2 * half + 2)[1:-1].astype(np.float32) / half
-        bins = min(size // 2, int(8400 * size / rate))
-        padded = np.pad(audio.astype(np.float32), ((0, 0), (half, half)))
-        frames = sliding_window_view(padded, 2 * half, 1)[:, : audio.shape[1] : hop]
-        power = sum(np.abs(fft.rfft(each * window, size)[:, :bins]) ** 2 for each in frames)
-        found.append((_triangles(rate / size, bins, shift) @ np.transpose(power)).T)
+        power = FineSTFT(hop, half, size, int(_HIGHEST_HZ * size / rate)).power(audio)
+        found.append((_triangles(rate / size, power.shape[1], shift) @ power.T).T)
     levels, span = 10 * np.log10(np.stack(found) + 1e-20), tuning.LEVEL_FRAMES
     loud = np.maximum(ndimage.maximum_filter1d(levels[0].max(1), span), -tuning.QUIETEST_DB)
     loud = ndimage.uniform_filter1d(loud, span // 2)[:, None]

@@ -18,6 +18,7 @@ from audiobayes.inference.recipes.spatial_sources_start import first_values, own
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.coefficients import Coefficients, sound_of
 from audiobayes.jobs.separate import directions, tuning
 from audiobayes.jobs.separate.first_pass import first_pass
 from audiobayes.jobs.separate.images import ArrayPreset, Separated
@@ -34,7 +35,7 @@ class _Whitened:
         self.transform, self.samples = transform, audio.shape[1]
         hertz = transform.frequencies(rate)
         self.hertz = hertz[hertz <= tuning.HIGHEST_HZ]
-        self.whole = np.stack([transform.forward(channel).T for channel in audio], axis=1)
+        self.whole = Coefficients(transform, audio).cells.transpose(2, 0, 1).copy()
         x = self.whole[: len(self.hertz)].astype(complex)
         power = (np.abs(x) ** 2).sum((0, 1))
         live = power > 1e-10 * power.mean()
@@ -71,7 +72,8 @@ class _Whitened:
         energy = (np.abs(cells[:, bins // 2 :]) ** 2).sum((1, 2), keepdims=True) + 1e-30
         return np.stack(
             [
-                self.transform.inverse(
+                sound_of(
+                    self.transform,
                     np.concatenate([low, share * self.whole[bins:]]).transpose(1, 2, 0),
                     self.samples,
                 )
@@ -128,7 +130,7 @@ class Default(ArrayPreset):
         # These have fewer echoes than the last images, and so point better.
         direct = short.sounds(np.asarray(cached_export("first pass", first_pass, seed, data)))
         cells, data = on(self.transform)
-        heard = self.transform.forward(direct[:, 0])[..., : len(cells.hertz)]
+        heard = Coefficients(self.transform, direct[:, 0]).cells[..., : len(cells.hertz)]
         power, sizes = np.abs(heard).swapaxes(1, 2) ** 2 + 1e-20, self._sizes(data)
         shares = cells.padded(power / power.sum(0))
         start = cached_export(

@@ -17,6 +17,7 @@ from audiobayes.inference.scope import Arrays, Model
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Analysis
+from audiobayes.jobs.coefficients import Coefficients, sound_of
 from audiobayes.jobs.separate import directions, tuning
 from audiobayes.jobs.separate.images import ArrayPreset, Separated
 from audiobayes.jobs.separate.options import SeparateOptions
@@ -94,6 +95,7 @@ class Paper(ArrayPreset):
     """Carries the sources' direction maps, by which later chunks keep their order."""
 
     model, drawn, one_chain = models.published, _FACTORS, True
+    renders_in_turn = True
 
     def __init__(self, recording: Recording, options: SeparateOptions) -> None:
         super().__init__(recording, options)
@@ -107,7 +109,8 @@ class Paper(ArrayPreset):
         return models.proper if options.settings.method == "gibbs" else models.published
 
     def analyse_sound(self, chunk: Chunk, audio: np.ndarray, found: Any) -> Analysis:
-        x, geometry = self.transform.forward(audio).transpose(2, 0, 1), found.steered.geometry
+        x = Coefficients(self.transform, audio).cells.transpose(2, 0, 1)
+        geometry = found.steered.geometry
         units, hertz = geometry.grid(tuning.PAPER_DIRECTIONS), self.transform.frequencies(self.rate)
         data = covariances(x, hertz, geometry.delays(units), self.chunking.padded(x.shape[2]))
         start = recipes.of(self.model_for(self.options)).start(rng := self.rng(chunk), data)
@@ -122,7 +125,7 @@ class Paper(ArrayPreset):
             carry, order = 0, directions.order_of(steered, maps[:, None])
         else:
             order = linear_sum_assignment(-carry @ maps.T)[1]
-        images = self.transform.inverse(cells[order], chunk.audio.shape[1])
+        images = sound_of(self.transform, cells[order], chunk.audio.shape[1])
 
         def vary(drawn: Arrays, rng: np.random.Generator) -> np.ndarray:
             """The model has no sources, so its masks are read as the shares of Gaussian ones."""
