@@ -61,10 +61,8 @@ def _on_own_clocks(
     rows = (np.concatenate([*piece.values()]) for piece in chain([first], pieces))
     for block in advanced(rows, np.tile(-lags, len(first)), recording.samples):
         stems = dict(zip(first, np.split(block, len(first)), strict=True))
-        own, span[:] = (
-            [name for name in stems if "/" not in name],
-            (span[1], span[1] + len(block.T)),
-        )
+        own = [name for name in stems if "/" not in name]
+        span[:] = (span[1], span[1] + len(block.T))
         stems[own[-1]] += next(inputs) - sum(stems[name] for name in own)
         yield stems
 
@@ -188,10 +186,8 @@ class Run:
     ) -> None:
         info, before = heard.info, analysis.before
         if before and self.options.custom:
-            lines, warnings = (
-                (*info.plan, *before.info.plan),
-                (*info.warnings, *before.info.warnings),
-            )
+            lines = (*info.plan, *before.info.plan)
+            warnings = (*info.warnings, *before.info.warnings)
             info = replace(info, plan=lines, warnings=warnings)
         self.fits.append(info)
         self.sites |= {**(before.state if before else {}), **posterior.state}

@@ -185,10 +185,8 @@ def gradient_learner(site: str) -> Learner:
 
     def step(key: Array, scope: Scope, sweep: Array) -> Array:
         onto = dist.biject_to(scope.sites[site]["kwargs"].get("constraint", dist.constraints.real))
-        free, signs = (
-            onto.inv(scope[site]),
-            jax.random.rademacher(key, jnp.shape(onto.inv(scope[site])), float),
-        )
+        free = onto.inv(scope[site])
+        signs = jax.random.rademacher(key, jnp.shape(onto.inv(scope[site])), float)
         slope_at = jax.grad(lambda free: scope.with_values({site: onto(free)}).log_density())
         slope, bend = jax.jvp(slope_at, (free,), (signs,))
         move = jnp.clip(jnp.nan_to_num(slope / (jnp.abs(bend) + 1e-12)), -1, 1)

@@ -77,10 +77,8 @@ class Frames:
     ) -> "Frames":
         """From analytic (frames, samples). The defaults are 50 to 500 Hz at 8 kHz, as published."""
         y, mask = checked(matrix, mask, "frames? samples", signed=True)
-        dictionary, seen = (
-            Dictionary(y.shape[1], size, fundamentals, harmonics),
-            None if mask is None else mask[..., None],
-        )
+        dictionary = Dictionary(y.shape[1], size, fundamentals, harmonics)
+        seen = None if mask is None else mask[..., None]
         return cls(as_pairs(y).astype(np.float32), dictionary, seen)
 
 

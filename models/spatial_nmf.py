@@ -79,10 +79,8 @@ def _observe(data: Covariances, b: Array, g: Array, z: Array, precision: Array) 
     (bins, components, lags), (_, entries, frames) = b.shape, data.x.shape
     with plates(frequency=bins, direction_=z.shape[1], entry=entries):
         kernels = numpyro.sample("W", Flat())
-    placed, shifted = (
-        jnp.einsum("fod,ko->fdk", kernels, z)[..., None] * b[:, None],
-        delayed(g, lags),
-    )
+    placed = jnp.einsum("fod,ko->fdk", kernels, z)[..., None] * b[:, None]
+    shifted = delayed(g, lags)
     mean = placed.reshape(-1, components * lags) @ shifted
     numpyro.deterministic("magnitude", (b * z.sum(1)[:, None]).reshape(bins, -1) @ shifted)
     with plates(frequency=bins, entry_=entries, time=frames):

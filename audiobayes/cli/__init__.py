@@ -136,10 +136,8 @@ def _add_shared_options(parser: argparse.ArgumentParser, job: Command) -> None:
 def _describe(parser: argparse.ArgumentParser, name: str, job: Command) -> None:
     """What a newcomer needs comes before the flags."""
     writes = textwrap.fill(f"It writes {job.writes}. summary.json says what was found.", 78)
-    parser.usage, parser.formatter_class = (
-        "%(prog)s IN... [options]",
-        argparse.RawDescriptionHelpFormatter,
-    )
+    parser.usage = "%(prog)s IN... [options]"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.description = (
         f"{job.does.capitalize()}. For example:\n\n  audiobayes {name} {job.example}\n\n{writes}"
     )

@@ -75,10 +75,8 @@ def run(
             stream = Stream(job.name, heard.rate, heard.channels, checked)
         if not quiet:
             _say(f"Ready, with a latency of {1000 * stream.latency:.0f} ms.")
-        channels, subtype = (
-            heard.channels if job.name == "denoise" else 1,
-            outputs.wav_subtype(heard.subtype),
-        )
+        channels = heard.channels if job.name == "denoise" else 1
+        subtype = outputs.wav_subtype(heard.subtype)
         header = riff.header(heard.rate, channels, heard.samples, subtype, 0, [])
         pipe = sys.stdout.buffer
         pipe.write(

@@ -77,11 +77,9 @@ class Chunking:
         the end is in sight it shares out the rest, so that the last has enough to fit.
         """
         hop, overlap, longest = self.hop, self.overlap_frames, self.sizes[-1] - 1
-        stream, held, steps = (
-            iter(blocks),
-            list[np.ndarray](),
-            self._steps(samples) if samples else [],
-        )
+        stream = iter(blocks)
+        held = list[np.ndarray]()
+        steps = self._steps(samples) if samples else []
         index = first = size = 0
         while True:
             while size <= (steps[0] + overlap if steps else 2 * longest) * hop:

@@ -5,7 +5,7 @@ They may hold zeros, the last good sample or faint hiss. The numbers were set by
 
 import numpy as np
 
-from audiobayes.dsp.plateaus import runs
+from audiobayes.dsp.runs import runs
 
 #: The shortest and the longest in seconds, for one that repeats a value and for one with hiss.
 _EXACT, _HISSING = (0.001, 0.25), (0.0015, 0.1)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from audiobayes.dsp.plateaus import runs
+from audiobayes.dsp.runs import runs
 from audiobayes.models.bases import local_mean
 from audiobayes.models.frames import analysed, power_of, synthesised
 
@@ -87,11 +87,9 @@ def pops(y: np.ndarray, shortest: int, longest: int) -> np.ndarray:
 
 def obvious_clicks(y: np.ndarray, rate: int, hop: int) -> int:
     """How many peaks tower over all that follows and precedes them. No model is fitted."""
-    y, near, far = (
-        y[: len(y) // hop * hop].astype(np.float32),
-        round(_NEAR * rate),
-        round(_FAR * rate),
-    )
+    y = y[: len(y) // hop * hop].astype(np.float32)
+    near = round(_NEAR * rate)
+    far = round(_FAR * rate)
     if len(y) < 4 * far:
         return 0
     places, white = peaks(y, rate, hop, near)

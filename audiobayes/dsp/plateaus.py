@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from audiobayes.dsp.runs import runs
+
 #: Clicks may stand above a plateau, in up to this share of the samples.
 _ABOVE = 0.005
 #: A flat plateau's value is this many times as common as those just under it, and lasts so long.
@@ -27,11 +29,6 @@ class Plateau(NamedTuple):
     #: The samples at or above `level - margin` were cut. Both are measured outwards from zero.
     level: float
     margin: float = 0.0
-
-
-def runs(marked: np.ndarray) -> np.ndarray:
-    """(runs, 2): the start and the stop of each run of True."""
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _flat(y: np.ndarray, top: float) -> Plateau | None:

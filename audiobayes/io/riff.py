@@ -64,10 +64,8 @@ def header(
     elif code == 3:
         fmt += bytes(2)
     count = [(b"fact", struct.pack("<I", min(samples, _TOO_LONG)))] * (code == 3)
-    body, size = (
-        b"".join(packed(*each) for each in [(b"fmt ", fmt), *count, *chunks]),
-        samples * frame,
-    )
+    body = b"".join(packed(*each) for each in [(b"fmt ", fmt), *count, *chunks])
+    size = samples * frame
     whole = 12 + len(body) + size + size % 2
     if whole < _TOO_LONG:
         return (

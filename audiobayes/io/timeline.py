@@ -79,18 +79,14 @@ def placed(container: Any, stream: Any, start: float | None) -> Iterator[Placed]
     If the last packet is lost, the last item has no frame.
     """
     source = _stamped(container, stream)
-    ahead, jump = (
-        deque(islice(source, _AGREEING)),
-        _VORBIS_JUMP if stream.codec_context.name == "vorbis" else _JUMP,
-    )
+    ahead = deque(islice(source, _AGREEING))
+    jump = _VORBIS_JUMP if stream.codec_context.name == "vorbis" else _JUMP
     longest = (container.duration or 0) / av.time_base + 60
     accepted = start if start is not None or not ahead else ahead[0].gap
     before = None
     while ahead:
-        gaps, (frame, offset, lost) = (
-            [each.gap - (accepted or 0) for each in ahead],
-            ahead.popleft(),
-        )
+        gaps = [each.gap - (accepted or 0) for each in ahead]
+        frame, offset, lost = ahead.popleft()
         ahead.extend(islice(source, 1))
         gap = min(gaps, key=abs) if min(gaps) * max(gaps) > 0 else 0.0
         if before is None:

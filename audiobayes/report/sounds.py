@@ -63,10 +63,8 @@ class Sounds:
         if name not in self.spectrograms:
             self.spectrograms[name] = Spectrogram(self.recording.seconds, rate, hop / rate)
         power = np.mean([np.abs(self.transform.forward(x / self.peak)) ** 2 for x in audio], 0)
-        times, hertz = (
-            (first + hop * np.arange(len(power))) / rate,
-            self.transform.frequencies(rate),
-        )
+        times = (first + hop * np.arange(len(power))) / rate
+        hertz = self.transform.frequencies(rate)
         self.spectrograms[name].add_power(times, hertz, power * np.float64(self.peak) * self.peak)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from audiobayes.dsp.runs import runs
 from audiobayes.jobs import COMMANDS
 from audiobayes.pipeline import Run
 from audiobayes.report.panels import Passage, Spectrogram
@@ -31,7 +32,7 @@ def uncertain(error: Spectrogram, sound: Spectrogram, limit: float) -> list[Pass
     edges = np.linspace(0, seconds, count + 1)
     errors, powers = (np.diff(np.interp(edges, x.edges, x.energies)) for x in (error, sound))
     marked = (errors > limit * powers) & (powers > _PAUSE * powers.mean())
-    spans = edges[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
+    spans = edges[runs(marked)]
     return [Passage(start, end, "the model cannot tell the sounds apart") for start, end in spans]
 
 

@@ -57,10 +57,8 @@ class LiveRun(Run):
     def summary(self) -> dict[str, Any]:
         found: dict[str, Any] = {"latency": round(self.stream.latency, 4)}
         found |= {"reference": self.microphones} if self.microphones else {}
-        settings, seconds = (
-            self.options.as_dict() | {"live": True},
-            time.perf_counter() - self.started,
-        )
+        settings = self.options.as_dict() | {"live": True}
+        seconds = time.perf_counter() - self.started
         plan = [
             {"site": s, "method": "VB", "reason": f"it is {r}"} for s, r in self.stream.plan.items()
         ]

@@ -12,13 +12,14 @@ from audiobayes.api import configured
 from audiobayes.errors import AudioBayesError, require_choice, whole_number
 from audiobayes.inference.compiling.programs import program
 from audiobayes.io.recording import HIGHEST_RATE, MOST_CHANNELS
+from audiobayes.jobs.enhance.options import MOST_MICROPHONES
 from audiobayes.jobs.options import removed_share, require_microphone
 from audiobayes.models.grid_network import bundled
 from audiobayes.streams.array import Enhancer
 from audiobayes.streams.base import Filter
 from audiobayes.streams.speech import Denoiser
 
-_LOWEST_RATE, _MOST_MICROPHONES = 4000, 16
+_LOWEST_RATE = 4000
 #: Sound this many times louder than the first would overflow float32, so the filter starts afresh.
 _LOUDEST = 1e6
 _ONE_STEP = "each hop has time for only one fixed step of the stock model"
@@ -57,7 +58,7 @@ def _filter_for(job: str, rate: int, channels: int, options: Any) -> Filter:
     if job == "denoise":
         trained = options.preset == "default" and options.source != "music"
         return Denoiser(rate, channels, trained, removed)
-    whole_number("channels", channels, 1, _MOST_MICROPHONES)
+    whole_number("channels", channels, 1, MOST_MICROPHONES)
     require_microphone(options.reference, channels)
     if channels == 1:
         return Denoiser(rate, 1, True, removed)

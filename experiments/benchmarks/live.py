@@ -46,10 +46,8 @@ def _hops() -> Iterator[list[str]]:
     scene = array_scene([0] * 8, seconds=8)
     for job, channels, seconds in ("denoise", 1, 0.016), ("enhance", 8, 0.032):
         for rate in 16000, 48000:
-            mix, hop = (
-                signal.resample_poly(scene.mix[:channels], rate, scene.rate, axis=1),
-                round(seconds * rate),
-            )
+            mix = signal.resample_poly(scene.mix[:channels], rate, scene.rate, axis=1)
+            hop = round(seconds * rate)
             stream, times = audiobayes.live(job, rate, channels), []
             for at in [*range(0, mix.shape[1], hop)] * 3:
                 began = time.perf_counter()

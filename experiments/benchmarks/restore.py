@@ -46,10 +46,8 @@ def made_cases() -> list[Case]:
 
 def _scores(case: Case, peers: dict[str, list[str]]) -> list[float]:
     """With 19 draws, the least and the greatest bound a 90% interval."""
-    result, snr = (
-        restore(case.mix, case.rate, draws=_DRAWS, quiet=True),
-        partial(samples.snr_db, case.truth),
-    )
+    result = restore(case.mix, case.rate, draws=_DRAWS, quiet=True)
+    snr = partial(samples.snr_db, case.truth)
     drawn, changed = result.draws["restored"], result.restored != case.mix
     inside = (drawn.min(0) <= case.truth) & (case.truth <= drawn.max(0))
     cpu = timed(partial(restore, case.mix, case.rate, quiet=True))[1][1] * case.rate / len(case.mix)

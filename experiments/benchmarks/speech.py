@@ -45,10 +45,8 @@ def quality(title: str, cases: list[Case]) -> None:
             clean, (_, cpu) = timed(partial(METHODS[name], case))
             scores.append(speech_scores(case, clean))
             seconds += cpu
-        (snr, heard, understood), audio = (
-            np.mean(scores, 0),
-            sum(len(c.mix) / c.rate for c in cases),
-        )
+        snr, heard, understood = np.mean(scores, 0)
+        audio = sum(len(c.mix) / c.rate for c in cases)
         return [name, f"{snr:.2f}", f"{heard:.2f}", f"{understood:.3f}", f"{seconds / audio:.3f}"]
 
     header = ["", "SNR, dB", "PESQ", "STOI", "CPU s per s"]
@@ -101,10 +99,8 @@ def words(cases: list[Case], voices: list[np.ndarray]) -> None:
     """Against what each recogniser hears in the clean voice, since the cases have no text."""
     from transformers import pipeline
 
-    rng, clean = (
-        np.random.default_rng(0),
-        [signal.resample_poly(c.truth, RATE, c.rate) for c in cases],
-    )
+    rng = np.random.default_rng(0)
+    clean = [signal.resample_poly(c.truth, RATE, c.rate) for c in cases]
 
     def babble(length: int) -> np.ndarray:
         chosen = (voices[n % len(voices)] for n in range(6))

@@ -110,10 +110,8 @@ def stock_draws(small: Small) -> np.ndarray:
 def _rows(names: list[str]) -> Iterator[list[str]]:
     for name in names:
         small = SUBJECTS[name].build()
-        stock, unedited = (
-            set(make_plan(small.model, small.sampler, small.args, False).lines),
-            stock_draws(small),
-        )
+        stock = set(make_plan(small.model, small.sampler, small.args, False).lines)
+        unedited = stock_draws(small)
         for kind in KINDS:
             plan, ours, theirs = compare(name, kind, unedited)
             changed = ", ".join(

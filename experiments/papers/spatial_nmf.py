@@ -63,10 +63,8 @@ def _excerpt(scene: Scene, seconds: float, slower: int = 1) -> Scene:
 def _separate(scene: Scene, model: Model, seed: int, **settings: Any) -> _Outcome:
     """The whole scene in one chunk, as the paper fits it."""
     transform, geometry = STFT.lasting(tuning.PAPER_HOP_SECONDS, scene.rate), Geometry(scene.mics)
-    x, units = (
-        transform.forward(scene.mix).transpose(2, 0, 1),
-        geometry.grid(tuning.PAPER_DIRECTIONS),
-    )
+    x = transform.forward(scene.mix).transpose(2, 0, 1)
+    units = geometry.grid(tuning.PAPER_DIRECTIONS)
     data = covariances(x, transform.frequencies(scene.rate), geometry.delays(units), x.shape[2])
     rng = np.random.default_rng(seed)
     fitted = fit(model, data, start=recipes.of(model).start(rng, data), seed=seed, **settings)

@@ -15,10 +15,8 @@ from audiobayes.inference.updates import Block, Laws
 
 def _filled(site: str, scope: Scope, values: Array) -> Scope:
     """The model on data with `values` in the hidden cells. The data's field has the site's name."""
-    data, changes = (
-        scope.data,
-        {site: jnp.where(scope.observed(site), scope[site], values), "mask": None},
-    )
+    data = scope.data
+    changes = {site: jnp.where(scope.observed(site), scope[site], values), "mask": None}
     changes |= {"live": jnp.ones_like(data.live)} if hasattr(data, "live") else {}
     data = data._replace(**changes) if isinstance(data, tuple) else replace(data, **changes)  # type: ignore[attr-defined]
     return Scope.of(scope.model, (data, *scope.args[1:]), scope.values)
@@ -52,7 +50,7 @@ def imputing(recipe: Recipe) -> Recipe:
     )
     mean = partial(_expected, site)
     steps = tuple(replace(s, factor=mean(s.factor), slope=mean(s.slope)) for s in scheme.steps)
-    scheme = replace(scheme, steps=steps, shared=mean(scheme.shared), objective=scheme.objective)
+    scheme = replace(scheme, steps=steps, shared=mean(scheme.shared))
     return replace(
         recipe, scheme=scheme, sampler=replace(recipe.sampler, blocks=blocks), stock=False
     )

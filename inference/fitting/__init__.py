@@ -65,10 +65,8 @@ def fit(
     methods = {**recipe.methods, **{m: (1, 400) for m in PLAIN_METHODS if m not in recipe.methods}}
     asked = method, chains, iterations, seed, until_converged, device
     settings = Settings.checked(methods, *asked, thorough=recipe.thorough)
-    stream, names = (
-        whole_number("seed", stream, 0, 2**31 - 1),
-        [keep] if isinstance(keep, str) else keep,
-    )
+    stream = whole_number("seed", stream, 0, 2**31 - 1)
+    names = [keep] if isinstance(keep, str) else keep
     with settings.on_device(), tracing():
         problem = posed(recipe, custom, data, settings, stream, tuple(names), start or {})
         again = partial(fit, subject, *problem.data, method="vb", seed=seed, device=device)

@@ -137,21 +137,14 @@ def posed(
     whole = given.keys() >= (usual.latent | sites.latent).keys()
     start: dict[str, Any] = dict(given) if whole else recipe.start(rng, *data) | dict(given)
     later = [recipe.start(rng, *data) for _ in range(settings.chains - 1) if recipe.several_modes]
-    new = (
-        {}
-        if not custom
-        else sites.latent
-        if recipe.plain
-        else {n: k for n, k in sites.latent.items() if n not in usual.latent}
-    )
+    stock = {} if recipe.plain else usual.latent
+    new = {n: kind for n, kind in sites.latent.items() if custom and n not in stock}
     extra = shaped(start, new | sites.param)
     if custom:
         start = {site: jnp.asarray(start[site]) for site in usual.latent if site in start} | extra
         (recipe, plan, tilted, fallback), unheard = custom.checked(data, start, sampled)
-        start, warnings = (
-            {} if recipe.plain else start_for(recipe.model, data, start),
-            warnings + unheard,
-        )
+        start = {} if recipe.plain else start_for(recipe.model, data, start)
+        warnings = warnings + unheard
     else:
         # A closed-form fit writes its own plan, so the command need not trace the sampler's.
         plan, start = Plan(recipe.model, recipe.sampler, ()), shaped(start, usual.latent)

@@ -254,10 +254,8 @@ def _scheme(model: Model, sites: list[str], dense: bool) -> Scheme:
 def _for_mask(recipe: Recipe) -> Recipe:
     sites = [step.site for step in recipe.scheme.steps]
     move = recipe.sampler.hamiltonian and _hamiltonian(tuple(sites), dense=True)
-    scheme, sampler = (
-        _scheme(recipe.model, sites, dense=True),
-        replace(recipe.sampler, hamiltonian=move),
-    )
+    scheme = _scheme(recipe.model, sites, dense=True)
+    sampler = replace(recipe.sampler, hamiltonian=move)
     return replace(recipe, scheme=scheme, sampler=sampler, stock=False)
 
 

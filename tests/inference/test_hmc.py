@@ -37,10 +37,8 @@ def test_any_model_can_take_the_move_and_its_scales_are_measured():
     assert {line.method for line in plan} == {"HMC"}
     starts = {"narrow": jnp.full(1000, 3.002), "rate": jnp.full(1000, 9.0)}
     state, traces = run_chains(plan, KEY, (), starts, 30, 10)
-    rng, found = (
-        np.random.default_rng(0),
-        np.c_[1e3 * (traces["narrow"][:, -1] - 3), traces["rate"][:, -1]],
-    )
+    rng = np.random.default_rng(0)
+    found = np.c_[1e3 * (traces["narrow"][:, -1] - 3), traces["rate"][:, -1]]
     exact = np.c_[rng.normal(size=9000), rng.gamma(2, size=9000)]
     assert largest_z(np.c_[found, found**2], np.c_[exact, exact**2]) < Z_LIMIT
     assert 0.6 < state.acceptance["rate"].mean() < 0.95

@@ -60,10 +60,8 @@ def gain(clean, spoiled, result):
 def test_planted_damage_is_found_and_mended(clean, kind, spoil, least_db):
     result = mended(spoiled := spoil(clean))
     assert gain(clean, spoiled, result) > least_db
-    marked, harm = (
-        listed([r for r in result.damage if r.kind == kind], LENGTH),
-        (spoiled - clean) ** 2,
-    )
+    marked = listed([r for r in result.damage if r.kind == kind], LENGTH)
+    harm = (spoiled - clean) ** 2
     assert harm[marked].sum() > 0.8 * harm.sum()
     assert listed(result.damage, LENGTH).mean() < 0.7
 

@@ -132,10 +132,8 @@ def test_a_noise_from_one_place_gets_no_stem_and_is_the_residual():
 
 def test_dead_and_duplicated_channels_are_left_out():
     heard = scene()
-    audio, mics = (
-        np.r_[0 * heard.mix[:1], heard.mix, -2 * heard.mix[:1]],
-        np.r_[[[0, 0.1, 0]], heard.mics, [[0, 0.2, 0]]],
-    )
+    audio = np.r_[0 * heard.mix[:1], heard.mix, -2 * heard.mix[:1]]
+    mics = np.r_[[[0, 0.1, 0]], heard.mics, [[0, 0.2, 0]]]
     result = separate(audio, RATE, mics=mics, sources=2)
     assert snr_db(heard.sources, result.sources) > 9
     assert all(words in warned(result) for words in ("1 is dead", "4 duplicates 2", "microphone 2"))

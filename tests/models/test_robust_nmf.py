@@ -89,11 +89,9 @@ def test_the_elbo_never_falls_and_agrees_with_numpyros_density(model, microphone
 def test_geweke_passes_and_catches_a_planted_bug():
     """Alternating fresh data with a sweep must leave the prior as it is."""
     chains, room, shape = 6000, 64, (2, 2, 2)
-    reach, noise_counts, voice_mean = (
-        np.array([[1, 0.5], [0.7, 1.2]]),
-        np.ones(2),
-        np.array([1, 0.5]),
-    )
+    reach = np.array([[1, 0.5], [0.7, 1.2]])
+    noise_counts = np.ones(2)
+    voice_mean = np.array([1, 0.5])
     blank = models.Magnitudes(
         np.zeros(shape), reach, np.ones((2, 2)), np.ones(2), np.full(room, -1)
     )

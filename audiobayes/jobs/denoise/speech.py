@@ -44,8 +44,9 @@ def _treble_share(power: np.ndarray, share: np.ndarray) -> np.ndarray:
     noise. Where there are none, a low quantile does.
     """
     presence = share[:, -tuning.TOP_BANDS :].mean(1)
-    absence = (1 - presence) ** 4 + 1e-9
-    noise = np.minimum(absence @ power / absence.sum(), 3 * np.quantile(power, 0.2, axis=0))
+    absence = (1 - presence) ** tuning.ABSENCE_POWER + 1e-9
+    most = tuning.MOST_NOISE * np.quantile(power, tuning.QUIET_SHARE, axis=0)
+    noise = np.minimum(absence @ power / absence.sum(), most)
     return np.minimum(presence / tuning.SURELY_PRESENT, 1)[:, None] * _over(power, noise)
 
 
@@ -59,7 +60,7 @@ def analysis(spectra: Spectra, listen: Listener, steady: np.ndarray | None) -> A
         share = np.c_[share, _treble_share(power[:, BANDS:], share)]
         level = np.pad(level, ((0, 0), (0, power.shape[1] - BANDS)), constant_values=1)
     if steady is not None:  # no more can be speech than stands above it
-        share = np.minimum(share, _over(power, tuning.SURELY_NOISE * steady) + 0.02)
+        share = np.minimum(share, _over(power, tuning.SURELY_NOISE * steady) + tuning.MAYBE_SPEECH)
     share = np.clip(share, 1e-4, 1 - 1e-6)
     # Frames that are not observed take the anchors of the last one that is.
     rows = np.maximum(np.cumsum(np.pad(live, (0, frames - len(live)))) - 1, 0)

@@ -64,8 +64,12 @@ SAMPLE_COUPLING = 10
 #: Above 8 kHz each band ends at this multiple of its start. Speech is surely there if it has this
 #: share of so many of the network's top bands. All three were chosen by hand.
 TREBLE_BAND_RATIO, SURELY_PRESENT, TOP_BANDS = 1.05, 0.3, 8
-#: This share of a noise sample's power is taken to be in every cell.
-SURELY_NOISE = 0.7
+#: There a frame counts towards the noise by this power of the absence of speech. The noise is at
+#: most so many times the power under which this share of the frames lie.
+ABSENCE_POWER, MOST_NOISE, QUIET_SHARE = 4, 3, 0.2
+#: This share of a noise sample's power is taken to be in every cell, though this share of any cell
+#: may still be speech.
+SURELY_NOISE, MAYBE_SPEECH = 0.7, 0.02
 
 # Speech or music
 #: The network's verdicts are averaged over so many of its frames.

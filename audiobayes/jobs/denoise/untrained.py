@@ -90,10 +90,8 @@ def anchored(
     data, hertz, live_bins = spectra.padded(frames), spectra.grid.hertz, spectra.live_bins
     floor, level = noise_floor(data, noise, spectra.grid.widths[live_bins], priors.start_width)
     heard = int(spectra.live_frames.sum())
-    anchor_frames, anchor_power = (
-        np.full(len(hertz), tuning.BLIND_FRAMES),
-        priors.blind_power * floor,
-    )
+    anchor_frames = np.full(len(hertz), tuning.BLIND_FRAMES)
+    anchor_power = priors.blind_power * floor
     coupling = priors.spectrum_stiffness * heard * (hertz[1:] + 100) / 1000
     coupling[_cut_off(spectra.power[spectra.live_frames].mean(axis=0), floor)] *= (
         tuning.CLIFF_LOOSENING

@@ -7,7 +7,7 @@ from audiobayes.errors import AudioBayesError, whole_number
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.options import Options, checked_max_reduction, require_microphone
 
-_MOST_MICROPHONES = 16
+MOST_MICROPHONES = 16
 
 
 @dataclass(kw_only=True)
@@ -18,13 +18,13 @@ class EnhanceOptions(Options):
 
     def __post_init__(self) -> None:
         if self.reference is not None:
-            self.reference = whole_number("reference", self.reference, 1, _MOST_MICROPHONES)
+            self.reference = whole_number("reference", self.reference, 1, MOST_MICROPHONES)
         self.max_reduction = checked_max_reduction(self.max_reduction)
 
     def check_against(self, recording: Recording) -> None:
-        if (count := recording.channels) > _MOST_MICROPHONES:
+        if (count := recording.channels) > MOST_MICROPHONES:
             raise AudioBayesError(
-                f"The input has {count} channels, and enhance takes {_MOST_MICROPHONES}. Drop "
+                f"The input has {count} channels, and enhance takes {MOST_MICROPHONES}. Drop "
                 "some; or, if it is an array of (samples, channels), pass its transpose."
             )
         require_microphone(self.reference, count)

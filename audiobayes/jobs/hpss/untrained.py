@@ -34,11 +34,9 @@ class Untrained(Preset):
     def __init__(self, recording: Recording, options: Options) -> None:
         super().__init__(recording, options)
         self.grid = Grid(self.rate)
-        self.chunking, self.hertz, self.widths = (
-            self.grid.chunking,
-            self.grid.hertz,
-            self.grid.widths,
-        )
+        self.chunking = self.grid.chunking
+        self.hertz = self.grid.hertz
+        self.widths = self.grid.widths
         released = options.custom and _is_released(options.custom.function)
         self.numbers = tuning.RELEASED if released else tuning.FITTED
 

@@ -91,10 +91,8 @@ class PitchFindings(Findings):
         low, high = (int(likely.min()) - 1, int(likely.max()) + 3) if len(likely) else (48, 72)
         timeline = Timeline(self.recording.seconds, high - low, self.hop_seconds)
         for at in range(0, len(values), 4096):
-            keys, own = (
-                np.rint(done.keys[at : at + 4096] - done.shift).astype(int) - low,
-                values[at : at + 4096],
-            )
+            keys = np.rint(done.keys[at : at + 4096] - done.shift).astype(int) - low
+            own = values[at : at + 4096]
             cells = np.zeros((len(own), high - low))
             inside = np.nonzero((keys >= 0) & (keys < high - low))
             np.maximum.at(cells, (inside[0], keys[inside]), own[inside])

@@ -80,11 +80,9 @@ class _Frames:
     """Each bin's nearest peak, and what is known of it."""
 
     def __init__(self, levels: np.ndarray, top: np.ndarray, bin_hertz: float) -> None:
-        self.levels, self.bin_hertz, bins = (
-            levels,
-            bin_hertz,
-            np.arange(levels.shape[1], dtype=np.int32),
-        )
+        self.levels = levels
+        self.bin_hertz = bin_hertz
+        bins = np.arange(levels.shape[1], dtype=np.int32)
         self.top, self.floor = top, np.maximum(_floor(levels), top[:, None] - tuning.DEPTH)
         below, above = np.roll(levels, 1, 1), np.roll(levels, -1, 1)
         is_peak = (levels > below) & (levels >= above) & (levels > self.floor)

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from scipy.special import expit
 
 from audiobayes.dsp import impulses
-from audiobayes.dsp.plateaus import runs
+from audiobayes.dsp.runs import runs
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipes.restoration_clicks import at_clicks, drawn_clicks
 from audiobayes.jobs.base import Analysis
@@ -40,10 +40,8 @@ class Clicks(NamedTuple):
         longest = short = min(max(round(tuning.CLICK_SECONDS * rate), 4), tuning.CLICK_SAMPLES)
         room = len(sound) // hop * tuning.WINDOWS_A_HOP
         if self.look == POPS:
-            longest, room = (
-                min(round(tuning.POP_SECONDS * rate), tuning.POP_SAMPLES),
-                tuning.POP_WINDOWS,
-            )
+            longest = min(round(tuning.POP_SECONDS * rate), tuning.POP_SAMPLES)
+            room = tuning.POP_WINDOWS
         width, lead, rest = longest + short // 2, short // 2 - short // 16 - 1, sound.copy()
         rest[self.starts[:, None] + np.arange(width)] -= self.clicks
         if self.look == POPS:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from audiobayes.dsp.plateaus import runs
+from audiobayes.dsp.runs import runs
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipes.restoration_filling import drawn_samples
 from audiobayes.jobs.base import Analysis
@@ -40,10 +40,8 @@ class Filling(NamedTuple):
             low, high = np.where(clicked, -np.inf, low), np.where(clicked, np.inf, high)
         if not free.any():
             return Analysis()
-        hop, arrays = (
-            3 * work.third * longer,
-            (np.where(free, x.clip(-UNBOUNDED, UNBOUNDED), sound) for x in (low, high)),
-        )
+        hop = 3 * work.third * longer
+        arrays = (np.where(free, x.clip(-UNBOUNDED, UNBOUNDED), sound) for x in (low, high))
         data = Bounds(*map(np.float32, arrays), work.live(hop), hop)  # type: ignore[arg-type, call-arg]
 
         def done(posterior: Posterior) -> Work:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk
-from audiobayes.dsp.plateaus import runs
+from audiobayes.dsp.runs import runs
 from audiobayes.dsp.transforms import STFT
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Findings
@@ -90,18 +90,14 @@ class RestoreFindings(Findings):
         )[: tuning.SHOWN]:
             top = start + int(change[channel, start:stop].argmax())
             if kind == "clipping":
-                start, stop = (
-                    max(start, top - round(_MOST_SHOWN * rate / 2)),
-                    min(stop, top + round(_MOST_SHOWN * rate / 2)),
-                )
+                start = max(start, top - round(_MOST_SHOWN * rate / 2))
+                stop = min(stop, top + round(_MOST_SHOWN * rate / 2))
             shown = np.arange(
                 max(start - round(_AROUND * rate), 0),
                 min(stop + round(_AROUND * rate), change.shape[1]),
             )
-            after, reach = (
-                facts.restored[channel, shown],
-                1.645 * peak * np.sqrt(variance[channel, shown]),
-            )
+            after = facts.restored[channel, shown]
+            reach = 1.645 * peak * np.sqrt(variance[channel, shown])
             seconds = (chunk.first_frame * hop + top) / rate
             title = f"The {_NAMES[kind]} at {seconds:.3f} s, in channel {channel + 1}"
             caption = "One of the largest repairs. The band is a 90% interval for the true sound."

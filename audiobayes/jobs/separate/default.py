@@ -53,10 +53,8 @@ class _Whitened:
     def data(self, found: Survey, diffuse: bool) -> ArraySpectra:
         """A source is expected to be a plane wave with some reverberation, or else `diffuse`."""
         spacings, delays = found.spacings, np.array([*found.delays, *found.others])
-        waves, field = (
-            steering(self.hertz, delays).transpose(2, 0, 1)[..., None],
-            diffuse_field(self.hertz, spacings),
-        )
+        waves = steering(self.hertz, delays).transpose(2, 0, 1)[..., None]
+        field = diffuse_field(self.hertz, spacings)
         expected = np.array(
             [*waves @ adjoint(waves) + tuning.REVERBERATION * field, *[field] * diffuse]
         )

@@ -122,15 +122,11 @@ class SeparateFindings(Findings):
                 f"There seem to be fewer sources than the {count} asked for: {found.counted} "
                 "stood out. The rest may be echoes, noise or parts of another."
             )
-        elif found.counted > count and not self.options.residual:
-            warnings.append(
-                f"There seem to be more sources than the {count} asked for: {found.counted} stood "
-                "out, and the rest are in the stems. Ask for more, or give --residual."
-            )
         elif found.counted > count:
+            stems = "stems. Ask for more, or give --residual"
             warnings.append(
                 f"There seem to be more sources than the {count} asked for: {found.counted} stood "
-                "out, and the rest are in the residual."
+                f"out, and the rest are in the {'residual' if self.options.residual else stems}."
             )
         lags = np.array(self.lags)
         if (alone := lags.max() - lags.min()) > FEWEST_SECONDS:

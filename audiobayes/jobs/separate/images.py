@@ -90,10 +90,8 @@ class ArrayPreset(Preset):
             images, responses, carry, varied = self.separated(carry, chunk, own, posterior)
             images = images * sound.sounding
             energies = (images.astype(float) ** 2).sum((1, 2)) + 1e-30
-            shares, facts = (
-                energies / energies.sum(),
-                (images[:, 0], energies, sound.scale, responses),
-            )
+            shares = energies / energies.sum()
+            facts = (images[:, 0], energies, sound.scale, responses)
             for place, channel in enumerate(self.references):
                 sources[:, place] = _heard_at(channel, heard[place], images, sound, found.channels)
             vary = varied and partial(self._deviation, heard, sound, found.channels, varied)

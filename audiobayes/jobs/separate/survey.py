@@ -51,10 +51,8 @@ def excerpts(recording: Recording) -> np.ndarray | None:
 
 def _voiced(onsets: Onsets, beams: Beams, delays: np.ndarray) -> np.ndarray:
     """How much of each candidate's sound the speech network takes for speech."""
-    power, below = (
-        (np.abs(onsets.x) ** 2).mean(1),
-        round(onsets.hertz[0] / np.diff(onsets.hertz)[0]),
-    )
+    power = (np.abs(onsets.x) ** 2).mean(1)
+    below = round(onsets.hertz[0] / np.diff(onsets.hertz)[0])
     odds = network_odds(np.pad(power, ((below, 0), (0, 0)), "minimum"))[below:]
     own = beams.shares(beams.of_cells(onsets), delays) ** 2 * np.sqrt(power)[:, None]
     return np.einsum("fnt,ft->n", own, expit(odds)) / (own.sum((0, 2)) + 1e-30)
@@ -138,8 +136,6 @@ def survey(audio: np.ndarray, rate: int, options: SeparateOptions, aligned: bool
     delays = localisation.blind_delays(onsets, tried, longest)
     beams = Beams(onsets.hertz, localisation.spacings_from(delays[:2]))
     kept, rest, counted = _chosen(onsets, beams, delays, options)
-    spacings, kept = (
-        localisation.spacings_from(delays[[*kept, *rest]]),
-        kept[delays[kept, -1].argsort()],
-    )
+    spacings = localisation.spacings_from(delays[[*kept, *rest]])
+    kept = kept[delays[kept, -1].argsort()]
     return Survey(channels, delays[kept], spacings, counted, steered, warnings, tuple(delays[rest]))
