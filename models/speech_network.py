@@ -85,30 +85,31 @@ def _dense(weights: Weights, name: str, x: Array) -> Array:
     return x @ weights[name] + weights[f"{name}_bias"]
 
 
-def _one_way(weights: Weights, name: str, x: Array, state: Array, reverse: bool = False) -> Array:
-    """Gated recurrent units (Cho et al., 2014)."""
-    loop = weights[f"{name}_loop"]
+def _read(weights: Weights, name: str, x: Array, states: Array | None = None) -> Array:
+    """Gated recurrent units (Cho et al., 2014), forwards and backwards.
 
-    def step(state: Array, given: Array) -> tuple[Array, Array]:
-        (r, u, c), (hr, hu, hc) = jnp.split(given, 3, -1), jnp.split(state @ loop, 3, -1)
+    From the `states` that earlier frames left, both ways run forwards.
+    """
+    entry, loop, bias = (
+        [weights[f"{name}_{way}_{part}"] for way in "fb"] for part in ("in", "loop", "bias")
+    )
+    # With an array for each gate, XLA vectorises the step.
+    loops = jnp.split(jnp.stack(loop), 3, -1)
+
+    def turned(second: Array) -> Array:
+        return second[::-1] if states is None else second
+
+    def step(state: Array, given: list[Array]) -> tuple[Array, Array]:
+        (r, u, c), (hr, hu, hc) = given, (state @ each for each in loops)
         # tanh is cheaper than the sigmoid, and (1 + tanh)/2 is one too.
         reset, update = (1 + jnp.tanh(r + hr)) / 2, (1 + jnp.tanh(u + hu)) / 2
         state += update * (jnp.tanh(c + reset * hc) - state)
         return state, state
 
-    given = x @ weights[f"{name}_in"] + weights[f"{name}_bias"]
-    return lax.scan(step, state, given, reverse=reverse)[1]
-
-
-def _read(weights: Weights, name: str, x: Array, states: Array | None = None) -> Array:
-    """Forwards and backwards; or from the `states` that earlier frames left, forwards twice."""
-    offline = states is None
-    first, second = jnp.split(jnp.zeros(x.shape[1:]) if states is None else states, 2, -1)
-    ways = (
-        _one_way(weights, f"{name}_f", x, first),
-        _one_way(weights, f"{name}_b", x, second, offline),
-    )
-    return jnp.concatenate(ways, -1)
+    first, second = (x @ each + shift for each, shift in zip(entry, bias, strict=True))
+    start = jnp.stack(jnp.split(jnp.zeros(x.shape[1:]) if states is None else states, 2, -1))
+    found = lax.scan(step, start, jnp.split(jnp.stack([first, turned(second)], 1), 3, -1))[1]
+    return jnp.concatenate([found[:, 0], turned(found[:, 1])], -1)
 
 
 @cache
@@ -204,23 +205,19 @@ def cues(seen: Array, odds: Array) -> Array:
     It gets both for what seems speech, for the rest and for the whole. Shown the cells
     themselves, it learns the sound of our synthetic singers, and misses real ones.
     """
-    (over_floor, over_level), share, found = seen, jax.nn.sigmoid(odds), []
+    (over_floor, over_level), share = seen, jax.nn.sigmoid(odds)
     above = jax.nn.relu(over_floor)
-    for cells, outline in (
-        (share * above, share),
-        ((1 - share) * above, above),
-        (over_level, over_level),
-    ):
-        fine = cells[..., :64]
-        ripple = fine[..., 4:-2] - (fine[..., 2:-4] + fine[..., 6:]) / 2
-        size = jnp.sqrt((ripple**2).mean(-1) + 0.003)
-        ripple /= size[..., None]
-        for lag in _LAGS:
-            padded = jnp.pad(ripple, [(lag // 2, lag // 2), (0, 0), (0, 0)])
-            found.append(3 * (padded[lag:] * padded[:-lag]).mean(-1))
-        found += [3 * size, (ripple @ _combs()[:, 4:62].T).max(-1) / 5]
-        found += list(jnp.moveaxis(outline.reshape(*size.shape, _REGIONS, -1).mean(-1), -1, 0))
-    return jnp.stack(found, -1)
+    fine = jnp.stack([share * above, (1 - share) * above, over_level], 2)[..., :64]
+    ripple = fine[..., 4:-2] - (fine[..., 2:-4] + fine[..., 6:]) / 2
+    size = jnp.sqrt((ripple**2).mean(-1) + 0.003)
+    ripple /= size[..., None]
+    found = []
+    for lag in _LAGS:
+        likeness = 3 * (ripple[lag:] * ripple[:-lag]).mean(-1)
+        found.append(jnp.pad(likeness, [(lag // 2, lag // 2), (0, 0), (0, 0)]))
+    found += [3 * size, (ripple @ _combs()[:, 4:62].T).max(-1) / 5]
+    outlines = jnp.stack([share, above, over_level], 2).reshape(*size.shape, _REGIONS, -1).mean(-1)
+    return jnp.concatenate([jnp.stack(found, -1), outlines], -1).reshape(*size.shape[:2], -1)
 
 
 def class_logits(weights: Weights, cues: Array) -> Array:

@@ -1,8 +1,11 @@
 """Run the speech network over a recording's band powers, for the jobs that take its prior."""
 
-import jax.numpy as jnp
+from functools import partial
+
+import jax
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
 from audiobayes.dsp.transforms import band_sums
 from audiobayes.inference.compiling.programs import cached_export, program
@@ -10,38 +13,61 @@ from audiobayes.models import speech_network as network
 from audiobayes.models.grid_network import Weights, bundled
 from audiobayes.models.speech_network import BANDS
 
-#: The network reads so many frames at a time. Half of it must divide the chunks' sizes.
+#: The network reads so many frames at a time, about as many as it was trained on. So the end of a
+#: long recording is like its start. It must divide the chunks' sizes.
 WINDOW_FRAMES = 128
+_HALF = WINDOW_FRAMES // 2
 #: A frame under this share of the mean power is not shown to it, and its log odds are cut off here.
 _EMPTY, _SUREST = 1e-8, 9.0
 
 
+_opinions = program()(network.odds_and_scale)
+
+
 @program()
-def _heard(weights: Weights, seen: Array) -> Array:
-    """(frames, the odds and scales of the bands and then the class logits), from their features.
+def _classes(weights: Weights, windows: Array, odds: Array) -> Array:
+    return network.class_logits(weights, network.cues(windows, odds))
 
-    The network reads half-overlapping windows, about as long as it was trained on. So the end of
-    a long recording is like its start, and each frame gets two opinions.
+
+class Hearing:
+    """The network's opinions on (frames, up to `BANDS`) of power, in a program for `room` frames.
+
+    It reads them in windows, and then again half a window away. A reading is made on first use.
     """
-    half = WINDOW_FRAMES // 2
-    # Mirrored sound gives the first and last frames their second window.
-    blocks = jnp.pad(seen, ((0, 0), (half, half), (0, 0)), "symmetric").reshape(2, -1, half, BANDS)
-    windows = jnp.concatenate([blocks[:, :-1], blocks[:, 1:]], 2).swapaxes(1, 2)
-    odds, scale = network.odds_and_scale(weights, windows)
-    said = jnp.concatenate(
-        [odds, scale, network.class_logits(weights, network.cues(windows, odds))], -1
-    )
-    rising = jnp.sin(jnp.pi / 2 * (jnp.arange(half) + 0.5) / half)[:, None, None] ** 2
-    faded = rising * said[:half, 1:] + (1 - rising) * said[half:, :-1]
-    return faded.swapaxes(0, 1).reshape(seen.shape[1], -1)
 
+    def __init__(self, power: np.ndarray, room: int) -> None:
+        self.power, self._readings = power, list[tuple[np.ndarray, ...]]()
+        seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
+        # Mirrored sound gives the first frames their second window. The last ones have none.
+        self._seen = np.pad(seen, ((0, 0), (_HALF, room - len(power)), (0, 0)), "symmetric")
 
-def listened(power: np.ndarray, frames: int) -> list[np.ndarray]:
-    """The odds, the scales and the class logits, for up to `frames` rows of up to `BANDS`."""
-    seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
-    seen = np.pad(seen, ((0, 0), (0, frames - len(power)), (0, 0)), "symmetric")
-    said = np.asarray(cached_export("speech network", _heard, bundled("speech"), seen))
-    return np.split(said[: len(power)], [BANDS, 2 * BANDS], axis=1)
+    def _read(self, count: int) -> list[tuple[np.ndarray, ...]]:
+        """The windows, the odds and the scales of so many readings."""
+        done = self._readings  # read once, since equal chunks in other threads share it
+        for part in (np.s_[:, _HALF:], np.s_[:, :-_HALF])[len(done) : count]:
+            windows = self._seen[part].reshape(2, -1, WINDOW_FRAMES, BANDS).swapaxes(1, 2).copy()
+            said = cached_export("speech network", _opinions, bundled("speech"), windows)
+            self._readings = done = [*done, (windows, *jax.device_get(said))]
+        return done[:count]
+
+    def _joined(self, *readings: np.ndarray) -> np.ndarray:
+        """(frames, ...). Each reading counts most in the middle of its windows."""
+        first, *others = (np.concatenate(each.swapaxes(0, 1)) for each in readings)
+        for second in others:
+            places = np.arange(len(first) - _HALF, dtype=np.float32)[:, None] + 0.5
+            say = np.cos(np.pi / WINDOW_FRAMES * places) ** 2
+            first[:-_HALF] += say * (second[_HALF:] - first[:-_HALF])
+        return first[: len(self.power)]
+
+    def odds_and_scale(self) -> list[np.ndarray]:
+        both = [*zip(*self._read(2), strict=True)][1:]
+        return [self._joined(*each)[:, : self.power.shape[1]] for each in both]
+
+    def class_shares(self, readings: int) -> np.ndarray:
+        """(frames, the network's classes)"""
+        judge = partial(cached_export, "speech or music", _classes, bundled("speech"))
+        logits = (jax.device_get(judge(*each[:2])) for each in self._read(readings))
+        return softmax(self._joined(*logits), axis=1)
 
 
 def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
@@ -56,5 +82,5 @@ def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
     whole = len(live) + -len(live) % WINDOW_FRAMES
     frames = min((size for size in sizes if size >= len(live)), default=whole)
     odds = np.full(bands.shape, -_SUREST, np.float32)
-    odds[live] = listened(bands[live] / bands.mean() + 1e-10, frames)[0][:, : len(widths)]
+    odds[live] = Hearing(bands[live] / bands.mean() + 1e-10, frames).odds_and_scale()[0]
     return np.repeat(np.clip(odds, -_SUREST, _SUREST), widths, axis=1).T

@@ -46,7 +46,7 @@ def use_store(store: Store) -> None:
 
 def _kind(name: str, args: tuple[Any, ...]) -> str:
     leaves, tree = jax.tree.flatten(args)
-    kinds = [(np.shape(leaf), jax.numpy.result_type(leaf).name) for leaf in leaves]
+    kinds = [(kind.shape, kind.dtype.char) for kind in map(jax.typeof, leaves)]
     return repr((name, tree, kinds, devices.choice(), jax.numpy.result_type(float)))
 
 

@@ -30,6 +30,28 @@ def _solved(matrices: Array, vectors: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, both)[:, size]
 
 
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverses of many small complex (..., M, M), and the logs of |det|.
+
+    This is Gauss-Jordan with row pivoting, on all at once. LAPACK's takes 2 s longer to compile.
+    """
+    size, planes = matrices.shape[-1], jnp.moveaxis(matrices, (-2, -1), (0, 1))
+    rows = jnp.arange(size).reshape(-1, *[1] * (planes.ndim - 1))
+
+    def eliminate(m: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        both, log_det = state
+        best = jnp.where(rows >= m, jnp.abs(both[:, m, None]), -1).argmax(0)
+        row = jnp.take_along_axis(both, best[None], 0, mode="clip")[0]
+        both, unit = jnp.where(rows == best, both[m], both), row * (1 / row[m])
+        both = jnp.where(rows == m, unit, both - both[:, m, None] * unit)
+        return both, log_det + jnp.log(jnp.abs(row[m]))
+
+    eye = jnp.broadcast_to(rows == rows.swapaxes(0, 1), planes.shape)
+    start = jnp.concatenate([planes, eye], 1), jnp.zeros_like(planes[0, 0].real)
+    both, log_det = lax.fori_loop(0, size, eliminate, start)
+    return jnp.moveaxis(both[:, size:], (0, 1), (-2, -1)), log_det
+
+
 def projected(q: Array, costs: Array, frames: Array) -> Array:
     """Each row r in turn minimises r S rᴴ - frames log|det Q|², for its own S among `costs`.
 
@@ -47,7 +69,7 @@ def projected(q: Array, costs: Array, frames: Array) -> Array:
         change = (seen - (jnp.arange(len(q)) == m)[:, None]) / seen[m]
         return q.at[m].set(new), inverse - inverse[:, m, None] * change
 
-    both = tuple(jnp.moveaxis(each, 0, -1) for each in (q, jnp.linalg.inv(q)))
+    both = tuple(jnp.moveaxis(each, 0, -1) for each in (q, inverted(q)[0]))
     return jnp.moveaxis(lax.fori_loop(0, q.shape[1], row, both)[0], -1, 0)
 
 

@@ -129,7 +129,7 @@ def _covariance_terms(scope: Scope) -> tuple[Array, Array, Array]:
 
     up, down = map(as_complex, _two_gradients(outputs, as_pairs(covariance), data.live))
     grown = product(covariance, up, covariance) + size * as_complex(data.expected)
-    return covariance, down + 2 * size * jnp.linalg.inv(covariance), grown
+    return covariance, down + 2 * size * demixing.inverted(covariance)[0], grown
 
 
 def _covariance_factor(scope: Scope, shared: Values) -> Point:
@@ -153,7 +153,7 @@ def _images(scope: Scope) -> Array:
     x, spectra = scope.data.x, scope.output(lambda at: at["spectra"])[:, :, None, None]
     if "Q" in scope.sites:
         outputs = demixed(scope["Q"], x) / scope["variance"][:, None]
-        mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
+        mixing = as_pairs(demixing.inverted(as_complex(scope["Q"]))[0])
         return spectra * jnp.stack([demixed(mixing * g[:, None], outputs) for g in scope["g"]])
     covariances = gram(as_complex(scope["root"]))
 
@@ -172,7 +172,7 @@ def drawn_images(model: Model, key: Array, data: Any, values: Values) -> Array:
     """
     scope = Scope.of(model, (data,), values)
     if "Q" in scope.sites:
-        mixing = as_pairs(jnp.linalg.inv(as_complex(scope["Q"])))
+        mixing = as_pairs(demixing.inverted(as_complex(scope["Q"]))[0])
         roots = mixing * jnp.sqrt(scope["g"])[:, None, None, :, None]
     else:
         roots = scope["root"]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from audiobayes.inference.compiling.programs import program
-from audiobayes.inference.conditionals.demixing import projected, scatters, weighted_sums
+from audiobayes.inference.conditionals.demixing import inverted, projected, scatters, weighted_sums
 from audiobayes.inference.scope import Arrays, Values
 from audiobayes.models.bases import delayed
 from audiobayes.models.complex_parts import as_complex, as_pairs, pack, packed_products
@@ -48,8 +48,8 @@ def _ownership(data: ArraySpectra) -> Array:
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         covariances, weights = state[:2]
-        inverse = jnp.linalg.inv(covariances)
-        inverse *= jnp.exp(jnp.linalg.slogdet(covariances)[1] / size)[..., None, None]
+        inverse, log_det = inverted(covariances)
+        inverse *= jnp.exp(log_det / size)[..., None, None]
         closeness = 1 / jnp.maximum(pack(inverse) @ products, 1e-6)
         shares = weights * (closeness / closeness.max(1, keepdims=True)) ** size
         shares /= shares.sum(1, keepdims=True)

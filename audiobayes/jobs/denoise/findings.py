@@ -49,7 +49,7 @@ class DenoiseFindings(Findings):
         scale, variance = np.float64(spectra.scale if spectra else 0), np.zeros((frames, 1))
         limit = removed_share(self.options.max_reduction)
         if spectra and not self.options.restore:
-            self._look_for_damage(chunk.audio[0] / scale, hop)
+            self._look_for_damage((chunk.audio[0] / scale).astype(np.float32), hop)
         if hum := spectra and spectra.hum:
             first, stop, _ = own.indices(frames)
             energy = np.sum(hum.wave[:, first * hop : stop * hop] ** 2) / len(hum.wave)

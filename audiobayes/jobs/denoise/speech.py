@@ -10,7 +10,7 @@ from audiobayes.dsp.chunks import Chunking
 from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Spectra
-from audiobayes.jobs.listening import listened
+from audiobayes.jobs.listening import Hearing
 from audiobayes.models.speech import Anchors, speech_in_noise
 from audiobayes.models.speech_network import BANDS
 
@@ -21,15 +21,15 @@ class Listener:
     def __init__(self, chunking: Chunking) -> None:
         #: It counts in the speech model's frames.
         self.chunking = chunking
-        self._last: tuple[np.ndarray, list[np.ndarray]] = np.zeros(0), []
+        self._last: Hearing | None = None
 
-    def __call__(self, spectra: Spectra) -> list[np.ndarray]:
-        """The odds, the scales and the class logits of the live frames."""
+    def __call__(self, spectra: Spectra) -> Hearing:
+        """Of the live frames."""
         power = spectra.power[spectra.live_frames, :BANDS]
         last = self._last  # read once, since other threads set it too
-        if not np.array_equal(power, last[0]):
-            self._last = last = power, listened(power, self.chunking.padded(len(spectra.power)))
-        return last[1]
+        if not (last and np.array_equal(power, last.power)):
+            self._last = last = Hearing(power, self.chunking.padded(len(spectra.power)))
+        return last
 
 
 def _over(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def analysis(spectra: Spectra, listen: Listener, steady: np.ndarray | None) -> A
     """`steady` is (bands,): a known noise."""
     frames, live = listen.chunking.padded(len(spectra.power)), spectra.live_frames
     power = spectra.power[live]
-    odds, scale = (each[:, : power.shape[1]] for each in listen(spectra)[:2])
+    odds, scale = listen(spectra).odds_and_scale()
     share, level = expit(odds), np.exp(scale)
     if power.shape[1] > BANDS:
         share = np.c_[share, _treble_share(power[:, BANDS:], share)]

@@ -4,13 +4,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from audiobayes.dsp.chunks import Chunk
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Grid, spectra_of
 from audiobayes.jobs.denoise.speech import Listener
+from audiobayes.jobs.listening import Hearing
 from audiobayes.jobs.teams import in_order
 
 
@@ -24,13 +24,20 @@ class Stretch(NamedTuple):
     spoken: float = 0.0
 
 
+def _shares(hearing: Hearing) -> np.ndarray:
+    """The second reading is spared if the first leaves no doubt."""
+    speech, music, _ = (first := hearing.class_shares(1)).sum(0)
+    sure = max(speech, music) > tuning.SURE_SHARE * (speech + music)
+    return first if sure else hearing.class_shares(2)
+
+
 def class_shares(recording: Recording, grid: Grid, listen: Listener) -> np.ndarray:
     """(blocks of frames, the network's classes). Digital silence is of no class."""
 
     def heard(chunk: Chunk) -> np.ndarray:
         shares = np.zeros((grid.transform.frames(chunk.audio.shape[1]), 3), np.float32)
         if (spectra := spectra_of(chunk.audio, grid, dehum=False)) and spectra.enough:
-            shares[spectra.live_frames] = softmax(listen(spectra)[2], axis=1)
+            shares[spectra.live_frames] = _shares(listen(spectra))
         return shares
 
     found, size, rest = [], tuning.BLOCK_FRAMES, np.zeros((0, 3), np.float32)

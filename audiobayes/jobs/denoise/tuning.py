@@ -74,6 +74,8 @@ SURELY_NOISE, MAYBE_SPEECH = 0.7, 0.02
 # Speech or music
 #: The network's verdicts are averaged over so many of its frames.
 BLOCK_FRAMES = 16
+#: One reading of a chunk is enough if it gives speech or music this share of the two.
+SURE_SHARE = 0.9
 #: What a second of speech, of music and of neither counts for the speech model, and what a switch
 #: costs. Music weighs most, since the speech model wrecks it.
 SPEECH_EVIDENCE, SWITCH_EVIDENCE = (1.0, -1.8, -0.3), 3.8

@@ -10,6 +10,7 @@ from jax.scipy.linalg import cho_solve
 from audiobayes.inference import recipes, variational
 from audiobayes.inference.compiling.devices import batched
 from audiobayes.inference.compiling.programs import program
+from audiobayes.inference.conditionals.demixing import inverted
 from audiobayes.inference.recipes.spatial_sources_start import own_values
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.jobs.separate.tuning import (
@@ -50,7 +51,7 @@ def _without_echoes(data: ArraySpectra, values: Values) -> Array:
 
     bins = data.x, demixed(values["Q"], data.x), weights
     echoes = jax.vmap(one_bin)(bins) if batched() else lax.map(one_bin, bins)
-    return data.live * (data.x - demixed(as_pairs(jnp.linalg.inv(as_complex(values["Q"]))), echoes))
+    return data.live * (data.x - demixed(as_pairs(inverted(as_complex(values["Q"]))[0]), echoes))
 
 
 @program()
