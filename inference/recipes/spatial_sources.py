@@ -64,9 +64,9 @@ def _spectra_pulls(scope: Scope) -> Iterator[Array]:
         covariances = gram(as_complex(scope["root"]))
         outputs = partial(decorrelated, covariances, x=data.x, floor=_floor(scope))
         return map(jnp.stack, _two_gradients(outputs, tuple(scope["spectra"]), data.live))
-    g = scope["g"][..., None, None]
+    # Source by source, XLA vectorises the sum over the outputs.
     return (
-        reduce(jnp.add, (g[:, m] * each[:, m] for m in range(g.shape[1])))
+        jnp.stack([reduce(jnp.add, (a * each[:, m] for m, a in enumerate(g))) for g in scope["g"]])
         for each in _variance_pulls(scope)
     )
 
