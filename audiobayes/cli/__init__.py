@@ -199,9 +199,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _spare_devices(options: Mapping[str, Any]) -> None:
-    """JAX reads these once. Unasked, it starts every GPU and takes most of its memory."""
+    """The libraries read these once. Unasked, JAX starts every GPU and takes most of its memory."""
     if "jax" in sys.modules:
         return
+    # The chunks fill the cores already, and OpenBLAS's threads spin while they wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if options.get("device") == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
     if options.get("workers", 1) > 1:

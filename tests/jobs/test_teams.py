@@ -44,9 +44,9 @@ JOBS = {
     ),
 }
 #: With a thread for each chunk; and in batches, which add the transforms. The four chunks of
-#: `denoise` are each heard by the network and fitted, and their one batch is also analysed and
+#: `denoise` are each read twice by the network and fitted. Their one batch is also analysed and
 #: filtered.
-TRANSFERS = {"denoise": [8, 4], "pitch": [12, 7], "hpss": [12, 8], "enhance": [8, 18]}
+TRANSFERS = {"denoise": [12, 5], "pitch": [12, 7], "hpss": [12, 8], "enhance": [12, 22]}
 TRANSFERS |= {"restore": [9, 3], "separate": [6, 10]}
 MARKS = {"denoise": [], "pitch": [pytest.mark.slow]}
 

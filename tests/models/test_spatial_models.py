@@ -11,6 +11,7 @@ from helpers import Z_LIMIT, geweke
 from audiobayes.experiments.checks import small_models
 from audiobayes.inference import recipes, variational
 from audiobayes.inference.check import conditional_errors, slope_errors
+from audiobayes.inference.conditionals.demixing import inverted
 from audiobayes.inference.plan import site_shapes
 from audiobayes.inference.recipes import spatial_nmf
 from audiobayes.inference.scope import Scope
@@ -99,3 +100,12 @@ def test_the_samplers_updates_are_the_conditionals_and_geweke_passes():
     assert set(errors) == {"b", "g", "z", "precision"}
     assert max(errors.values()) < 1e-10
     assert geweke(small) < Z_LIMIT
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_small_matrices_are_inverted_though_their_diagonal_is_empty(size):
+    matrices = np.random.default_rng(0).normal(size=(3, 4, size, size, 2)) @ [1, 1j]
+    matrices[0] *= 1 - np.eye(size) * (size > 1)
+    inverses, log_dets = jax.jit(inverted)(matrices)
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(log_dets, np.linalg.slogdet(matrices)[1], atol=1e-4)
