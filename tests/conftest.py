@@ -49,6 +49,15 @@ def few_programs():
         jax.clear_caches()
 
 
+@pytest.fixture
+def few_draws(monkeypatch):
+    """For a test of how stored draws are laid out. Making hundreds would take a minute."""
+    from audiobayes.inference import posterior
+
+    for name in "_MOST_DRAWS", "_FEWEST_DRAWS", "_SIMULATIONS":
+        monkeypatch.setattr(posterior, name, 4)
+
+
 @pytest.fixture(scope="session")
 def voice():
     return samples.load("speech")[: 4 * samples.RATE]

@@ -70,7 +70,7 @@ def test_a_voice_over_music_gets_the_careful_model_unless_the_user_overrules_it(
 
 
 @pytest.mark.slow
-def test_a_programme_is_divided_where_the_music_ends_and_starts(voice):
+def test_a_programme_is_divided_where_the_music_ends_and_starts(voice, few_draws):
     music = strummed(5) * voice.std() / strummed(5).std()
     truth = np.r_[music, voice, voice, voice, music]
     mix = truth + at_snr(np.random.default_rng(0).normal(size=len(truth)), truth, 15)

@@ -118,7 +118,7 @@ def test_the_command_writes_draws_that_add_up_and_clears_only_its_own(noisy, tmp
 
 
 @pytest.mark.slow
-def test_kept_sites_are_joined_along_time(noisy):
+def test_kept_sites_are_joined_along_time(noisy, few_draws):
     stored = denoise(
         np.tile(noisy, 5), RATE, source="music", keep="log_level,log_spectrum"
     ).posterior
