@@ -20,6 +20,9 @@ from audiobayes.models.gamma_field import GammaField, LogGammaChain
 
 #: The usual (chains, iterations) of each method. The first method is the default.
 Methods = Mapping[str, tuple[int, int]]
+#: Chains start with each site up to so many nats too large or too small, which is 3 dB. Much more
+#: would reach other modes, as one in which the noise has taken in the music.
+_APART = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ def _solve(recipe: Recipe, iterations: int, args: tuple[Any, ...], start: Values
     return centres, tuple(curves), arguments, read(recipe.sampler, recipe.model, args, centres)
 
 
-def shifted(reach: float, key: Array, values: Values, data: Any) -> Values:
+def shifted(key: Array, values: Values, data: Any, reach: float = _APART) -> Values:
     """For `apart`: each whole site moves by up to `reach` in logs, which a site log_… is in."""
     shifts = jax.random.uniform(key, (len(values),), minval=-reach, maxval=reach)
     return {

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from audiobayes.inference.conditionals import multiplicative
+from audiobayes.inference.conditionals.gamma_conditionals import slope_at
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Conditional, Update
 from audiobayes.inference.variates import keep_in_range, normals, open_uniforms
@@ -53,8 +54,7 @@ def _cell_factor(terms: Terms, site: str, scope: Scope) -> dist.InverseGamma:
 
 
 def _cell_slope(terms: Terms, site: str, scope: Scope) -> Array:
-    law = _cell_factor(terms, site, scope)
-    return (law.rate / scope[site] - law.concentration - 1) / scope[site]
+    return slope_at(_cell_factor(terms, site, scope), scope[site])
 
 
 def source_step(site: str, terms: Terms, point: bool = False) -> Step:

@@ -30,3 +30,8 @@ def given_mean_links(
     """`given_links` at E[z | v]."""
     pulls = link_pulls(field.axes, field.couplings, value)
     return _inverse_gamma(field, count, value * pulls + energy)
+
+
+def slope_at(law: dist.InverseGamma, value: Array) -> Array:
+    """The gradient of its log density, which a step that is built from it climbs."""
+    return (law.rate / value - law.concentration - 1) / value

@@ -1,7 +1,5 @@
 """The recipe of `models/band_sources.py`. `conditionals/beams.py` has its updates."""
 
-from functools import partial
-
 import numpy as np
 from jax import Array
 
@@ -62,7 +60,7 @@ RECIPES = (
         _start,
         start_iterations=6,
         warmup_share=0.3,
-        apart=partial(shifted, 0.7),
+        apart=shifted,
         thorough=200,
         closed_form="map",
         likelihood={"power": (1,)},

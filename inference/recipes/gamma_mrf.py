@@ -19,10 +19,6 @@ from audiobayes.inference.updates import Learner, Sampler
 from audiobayes.inference.variational import Scheme
 from audiobayes.models import gamma_mrf as models
 
-#: Chains start with each source up to so many nats too loud or too quiet, which is 3 dB. Much more
-#: would reach modes in which the noise has taken in the music.
-_APART = 0.7
-
 
 def _kept(scope: Scope) -> tuple[Array, Array]:
     """The output, and the variance of x. In a released model file, the output is v's share."""
@@ -109,7 +105,7 @@ def sum_recipe(
         # The default's chains start from VB. The paper's need half their sweeps to learn couplings.
         start_iterations=20 if anchored else 1,
         warmup_share=0.25 if anchored else 0.5,
-        apart=partial(shifted, _APART) if anchored else None,
+        apart=shifted if anchored else None,
         thorough=200 * anchored,
         likelihood={"power": (0,)},
         for_sites=partial(sources.extended, kinds),

@@ -17,7 +17,7 @@ from scipy import signal
 
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.conditionals import framed
-from audiobayes.inference.conditionals.gamma_conditionals import given_mean_links
+from audiobayes.inference.conditionals.gamma_conditionals import given_mean_links, slope_at
 from audiobayes.inference.conditionals.runs import Runs
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
@@ -41,8 +41,7 @@ def _field_factor(scope: Scope, shared: Values) -> PositivePoint:
 
 
 def _field_slope(scope: Scope) -> Array:
-    law = _field_given(scope, scope["v"])
-    return (law.rate / scope["v"] - law.concentration - 1) / scope["v"]
+    return slope_at(_field_given(scope, scope["v"]), scope["v"])
 
 
 def _filtered(scope: Scope, gains: Array) -> Array:

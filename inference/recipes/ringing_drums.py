@@ -112,7 +112,7 @@ _RECIPE = Recipe(
     _start,
     start_iterations=8,
     warmup_share=0.4,
-    apart=partial(shifted, 0.7),
+    apart=shifted,
     closed_form="map",
     likelihood={"power": (0,), "look": (0,)},
 )

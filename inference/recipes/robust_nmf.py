@@ -272,7 +272,7 @@ def _recipe(model: Model, start: Callable[..., Arrays], sites: str, iterations: 
         _start_factors,
         start_iterations=60,
         warmup_share=0.25,
-        apart=partial(shifted, 0.7),
+        apart=shifted,
         thorough=160,
         likelihood={"counts": (2,)},
         heard=("output", "noise"),

@@ -18,7 +18,11 @@ from jax import Array
 
 from audiobayes.inference.conditionals.chain_normal import ChainNormal
 from audiobayes.inference.conditionals.components import Components
-from audiobayes.inference.conditionals.gamma_conditionals import given_links, given_mean_links
+from audiobayes.inference.conditionals.gamma_conditionals import (
+    given_links,
+    given_mean_links,
+    slope_at,
+)
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes import gamma_mrf_start as starts
 from audiobayes.inference.scope import Scope, Values
@@ -157,8 +161,7 @@ def _field_factor(
 
 
 def _field_slope(site: str, scope: Scope) -> Array:
-    law = _field_factor(site, scope, {}, charged=False)
-    return (law.rate / scope[site] - law.concentration - 1) / scope[site]
+    return slope_at(_field_factor(site, scope, {}, charged=False), scope[site])
 
 
 def _pulls(site: str, scope: Scope, charged: bool = False) -> tuple[Array, Array]:
@@ -194,7 +197,7 @@ def _linear_slope(site: str, scope: Scope) -> Array:
     (up, down), prior, value = _pulls(site, scope), scope.prior(site), scope[site]
     shape = getattr(prior, "concentration", 1.0)
     if isinstance(prior, dist.InverseGamma):
-        return up - down + (prior.rate / value - shape - 1) / value
+        return up - down + slope_at(prior, value)
     return up - down + (shape - 1) / value - prior.rate
 
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.conditionals import demixing, multiplicative
+from audiobayes.inference.conditionals.gamma_conditionals import slope_at
 from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes.spatial_sources_start import start
@@ -103,8 +104,7 @@ def _field_factor(scope: Scope, shared: Values) -> PositivePoint:
 
 
 def _field_slope(scope: Scope) -> Array:
-    law = _field_law(scope)
-    return (law.rate / scope["v"] - law.concentration - 1) / scope["v"]
+    return slope_at(_field_law(scope), scope["v"])
 
 
 def _mass(site: str, scope: Scope) -> Array:
@@ -222,7 +222,7 @@ RECIPES = (
         _points,
         start_iterations=15,
         warmup_share=0.4,
-        apart=partial(shifted, 0.7),
+        apart=shifted,
         closed_form="map",
         likelihood={"power": (2,), "jacobian": ()},
         heard=("images",),

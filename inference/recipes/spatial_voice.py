@@ -104,7 +104,7 @@ RECIPES = (
         _start_factors,
         start_iterations=4,
         warmup_share=0.3,
-        apart=partial(shifted, 0.3),
+        apart=partial(shifted, reach=0.3),
         thorough=160,
         likelihood={"power": (2,), "jacobian": ()},
     ),
