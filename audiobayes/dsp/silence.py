@@ -12,7 +12,7 @@ _SHORTEST_SECONDS = 0.02
 def sounding_samples(audio: np.ndarray, rate: int) -> np.ndarray:
     """(samples,): False in long runs where all of (channels, samples) is exactly zero."""
     sounding = np.ones(audio.shape[1], bool)
-    zeros = runs(~audio.any(axis=0))
+    zeros = runs(np.logical_not(audio.any(axis=0)))
     for start, stop in zeros[zeros[:, 1] - zeros[:, 0] >= _SHORTEST_SECONDS * rate]:
         sounding[start:stop] = False
     return sounding

@@ -112,7 +112,7 @@ class Default(Preset):
         def heard(mask: np.ndarray) -> np.ndarray:
             """The beams under their masks, back in the channels."""
             gains = mask[:, : len(spectra.live)]
-            if modes is not None:
+            if images is not None:
                 paths = np.einsum("fob,fbi->boif", images, modes).astype(np.float32)[..., None, :]
                 gains = paths[0] * gains[0] + paths[1] * gains[1]
             return level * x.filtered(gains, widths)

@@ -18,7 +18,7 @@ class FineSTFT(STFT):
 
     def __init__(self, hop: int, half: int, size: int, bins: int, centred: bool = False) -> None:
         self.hop, self.size, self.bins, self.centred = hop, size, min(bins, size // 2), centred
-        self.window = np.hanning(2 * half + 2)[1:-1].astype(np.float32) / half
+        self.window = np.hanning(2 * half + 2)[1:-1].astype(np.float32) / np.float32(half)
 
     def _analyse(self, frames: Any) -> Any:
         if self.centred:
