@@ -147,6 +147,16 @@ def test_stereo_uses_the_channel_that_is_whole():
     assert snr_db(VOICE, both.restored[0]) > snr_db(VOICE, alone.restored) + 8
 
 
+def test_stereo_mends_clicks_from_the_other_channel_and_none_crosses_over():
+    clean = np.array([VOICE, 0.6 * np.roll(VOICE, 5)])
+    spoiled = np.array([with_clicks(clean[0]), clean[1]])
+    both, alone = mended(spoiled), mended(spoiled[0])
+    np.testing.assert_array_equal(both.restored[1], clean[1])
+    clicked = spoiled[0] != VOICE
+    errors = [np.median(abs(each - VOICE)[clicked]) for each in (both.restored[0], alone.restored)]
+    assert errors[0] < errors[1] / 10
+
+
 @pytest.mark.slow
 def test_a_marked_cough_is_replaced_by_the_chord_under_it():
     chord = tone(220, LENGTH / RATE) + tone(277.2, LENGTH / RATE)

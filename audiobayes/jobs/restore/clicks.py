@@ -1,4 +1,4 @@
-"""The stages that take out clicks and pops, and then the tail that they share."""
+"""The stages that take out clicks and pops, then their shared tail, and then use stereo."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.restore import judge, tuning
 from audiobayes.jobs.restore.stages import Repair, Stage, Work, deviation, others_than
 from audiobayes.models.bases import local_mean, triangles
-from audiobayes.models.frames import analysed, power_of
+from audiobayes.models.frames import analysed, power_of, synthesised
 from audiobayes.models.restoration import CLICK_FLOOR, Suspects, Trails, clicked, trailed
 
 #: The looks at a channel: for pops; at its likeliest clicks; at all; for those that were hidden by
@@ -97,21 +97,32 @@ class Clicks(NamedTuple):
             cleared = places[(chances < tuning.CLEARED) & (self.look == ALL), 0]
             closer = Clicks(self.channel, self.look + 1, places[kept, 0], clicks[kept], cleared)
             return replace(work, stages=(closer, *work.stages))
-        strong = np.abs(clicks) > tuning.CLICK_EDGE * np.abs(clicks).max(1, keepdims=True)
-        strong = (strong.cumsum(1) > 0) & (strong[:, ::-1].cumsum(1)[:, ::-1] > 0) & kept[:, None]
         own = np.zeros(len(sound), np.float32)
-        own[places] = strong * chances[:, None]
+        own[places] = _extents(clicks) * (kept * chances)[:, None]
         vary = partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
         after = _marked(work, self.channel, own, sound, vary)
         further: list[Stage] = [Clicks(self.channel, TWINS)] * (self.look == HIDDEN)
+        taken = (work.sound - after.sound)[self.channel]
         if self.look == HIDDEN and kept.sum() >= tuning.FEWEST_FOR_TAIL:
-            further.append(Tail(self.channel, (work.sound - after.sound)[self.channel], own))
-        return replace(after, stages=(*further, *after.stages))
+            further.append(Tail(self.channel, taken, own))
+        last = Partnered(self.channel, data, places[kept], taken[places[kept]], own)
+        return replace(after, stages=(*further, *after.stages, last))
 
 
-def _marked(work: Work, channel: int, chances: np.ndarray, sound: np.ndarray, vary: Any) -> Work:
+def _extents(clicks: np.ndarray) -> np.ndarray:
+    """(windows, width): True from each click's first strong sample to its last."""
+    strong = np.abs(clicks) > tuning.CLICK_EDGE * np.abs(clicks).max(1, keepdims=True)
+    return (strong.cumsum(1) > 0) & (strong[:, ::-1].cumsum(1)[:, ::-1] > 0)
+
+
+def _marked(
+    work: Work, channel: int, chances: np.ndarray, sound: np.ndarray, vary: Any, anew: bool = False
+) -> Work:
     """With the sound of one channel wherever a click has a chance."""
-    marks, repair = work.clicks.copy(), Repair(slice(channel, channel + 1), chances[None] > 0, vary)
+    marks, repair = (
+        work.clicks.copy(),
+        Repair(slice(channel, channel + 1), chances[None] > 0, vary, anew),
+    )
     marks[channel] = np.maximum(marks[channel], chances)
     return replace(work.after(repair, sound[None]), clicks=marks)
 
@@ -147,4 +158,58 @@ class Tail(NamedTuple):
 
         return Analysis(
             (data,), None, done, trailed, effort=tuning.TAIL_EFFORT, others=others_than(trailed)
+        )
+
+
+def _foretold(sound: np.ndarray, partner: np.ndarray, hop: int) -> tuple[np.ndarray, float]:
+    """E[sound | partner] with one gain in each bin, and the nats that it saves in a mean cell.
+
+    gain = Σ (X Y*/v) / Σ (|Y|²/v), where v is the variance of what is left of X.
+    """
+    x, y = analysed(np.stack([sound, partner]), hop)
+    before = variance = local_mean(power_of(x)) + CLICK_FLOOR
+    for _ in range(tuning.PARTNER_ROUNDS):
+        gain = (x * y.conj() / variance).sum(0) / ((power_of(y) / variance).sum(0) + 1)
+        variance = local_mean(power_of(x - gain * y)) + CLICK_FLOOR
+    return synthesised(gain * y, hop), float(np.log(before / variance).mean())
+
+
+class Partnered(NamedTuple):
+    """Clicks of one channel anew, against only the sound that the other of its pair leaves open.
+
+    It comes last, and only where the other is whole, whose clicks would otherwise cross over.
+    """
+
+    channel: int
+    #: Of the look that found them; its (clicks, width) samples and values; and (samples,) chances.
+    data: Suspects
+    places: np.ndarray
+    clicks: np.ndarray
+    chances: np.ndarray
+
+    def analysis(self, work: Work) -> Analysis:
+        if (pair := [self.channel, self.channel ^ 1])[1] == len(work.sound):
+            return Analysis()
+        unsure = (work.low < work.high)[pair].any(0) | (work.clicks[pair[1]] > 0)
+        if not (whole := ~unsure[self.places].any(1)).any():
+            return Analysis()
+        (sound, partner), places = work.sound[pair].astype(np.float32), self.places[whole]
+        foretold, saved = _foretold(sound, partner, self.data.hop)
+        if saved < tuning.LEAST_PARTNER_NATS:
+            return Analysis()
+        heard, spare = sound - foretold, ((0, len(self.data.places) - len(places)), (0, 0))
+        heard[places] += self.clicks[whole]
+        windows: Any = {"places": np.pad(places, spare), "count": np.int32(len(places))}
+        data = replace(self.data, heard=heard, **windows)
+
+        def done(posterior: Posterior) -> Work:
+            own, before = np.zeros_like(self.chances), self.chances[places]
+            extents = _extents((heard - posterior.output())[places]) | (before > 0)
+            own[places] = extents * before.max(1, keepdims=True)
+            vary = partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
+            return _marked(work, self.channel, own, foretold + posterior.output(), vary, anew=True)
+
+        start = at_clicks(data, np.pad(self.clicks[whole], spare).astype(np.float32))
+        return Analysis(
+            (data,), start, done, clicked, effort=tuning.CLICK_EFFORT, others=others_than(clicked)
         )

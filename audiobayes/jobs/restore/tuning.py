@@ -29,6 +29,9 @@ CLICK_EFFORT, TAIL_EFFORT = 1 / 27, 1 / 80
 #: The tail's parts peak at these seconds after a click, but for the first and the last. It is
 #: fitted after so many clicks, and taken out if it makes the sound so many nats likelier.
 TAIL_KNOTS, FEWEST_FOR_TAIL, LEAST_TAIL_GAIN = (0, 2e-4, 4e-4, 8e-4, 15e-4, 28e-4, 5e-3), 20, 10.0
+#: In stereo: the rounds that fit one channel's gains on the other, and the nats that those must
+#: save in a mean cell for its clicks to be fitted again.
+PARTNER_ROUNDS, LEAST_PARTNER_NATS = 3, 0.25
 #: The filling is done again if a click lies within so many seconds of a filled sample.
 REFILL_SECONDS = 0.03
 #: A click's repair covers the samples from its first to its last that reach this share of its peak.
