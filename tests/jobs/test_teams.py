@@ -46,7 +46,7 @@ JOBS = {
 #: With a thread for each chunk; and in batches, which add the transforms. The four chunks of
 #: `denoise` are each read twice by the network and fitted. Their one batch is also analysed and
 #: filtered.
-TRANSFERS = {"denoise": [12, 5], "pitch": [12, 7], "hpss": [12, 8], "enhance": [12, 22]}
+TRANSFERS = {"denoise": [12, 5], "pitch": [12, 7], "hpss": [12, 8], "enhance": [12, 20]}
 TRANSFERS |= {"restore": [9, 3], "separate": [6, 10]}
 MARKS = {"denoise": [], "pitch": [pytest.mark.slow]}
 
