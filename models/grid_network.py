@@ -43,6 +43,14 @@ def _dense(weights: Weights, name: str, x: Array) -> Array:
     return flat.reshape(-1, *x.shape[1:])
 
 
+def _convolved(weights: Weights, name: str, x: Array, offsets: list[tuple[int, int]]) -> Array:
+    """A dense layer on the cells at these offsets. Shifting its products saves stacking copies."""
+    matrices = weights[name].reshape(len(offsets), len(x), -1).swapaxes(1, 2)
+    products = (matrices.reshape(-1, len(x)) @ x.reshape(len(x), -1)).reshape(-1, *x.shape)
+    shifted = (_shifted(each, *offset) for each, offset in zip(products, offsets, strict=True))
+    return sum(shifted, weights[f"{name}_bias"][:, None, None, None])
+
+
 class GridNetwork(NamedTuple):
     inputs: int
     channels: int
@@ -61,8 +69,8 @@ class GridNetwork(NamedTuple):
     def __call__(self, weights: Weights, seen: Array) -> Array:
         x = jax.nn.leaky_relu(_dense(weights, "entry", seen), 0.3)
         for number, (frames, columns, whole_frame) in enumerate(self.layers):
-            others = [_shifted(x, n, 0) for n in frames] + [_shifted(x, 0, n) for n in columns]
-            change = _dense(weights, f"layer{number}", jnp.concatenate([x, *others]))
+            offsets = [(0, 0), *((n, 0) for n in frames), *((0, n) for n in columns)]
+            change = _convolved(weights, f"layer{number}", x, offsets)
             if whole_frame:
                 means = jnp.moveaxis(x.reshape(*x.shape[:3], _REGIONS, -1).mean(-1), -1, 0)
                 change += _dense(weights, f"frame{number}", jnp.concatenate(means))[..., None]
