@@ -117,12 +117,15 @@ def drawn_clicks(model: Model, key: Array, data: models.Suspects, values: Values
     return scope.with_values({"clicks": _by_window(scope, drawn)})["output"]
 
 
+def local_variance(coefficients: np.ndarray) -> np.ndarray:
+    return local_mean(power_of(coefficients)) + np.float32(models.CLICK_FLOOR)
+
+
 def at_clicks(data: models.Suspects, clicks: np.ndarray) -> Arrays:
     """The field starts at the local mean power of what they leave."""
     sound, count = np.array(data.heard), int(data.count)
     sound[np.asarray(data.places)[:count]] -= clicks[:count]
-    v = local_mean(power_of(analysed(sound, data.hop))) + np.float32(models.CLICK_FLOOR)
-    return {"clicks": clicks, "v": v}
+    return {"clicks": clicks, "v": local_variance(analysed(sound, data.hop))}
 
 
 def _start(rng: Generator, data: models.Suspects) -> Arrays:

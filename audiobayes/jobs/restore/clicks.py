@@ -1,5 +1,6 @@
 """The stages that take out clicks and pops, then their shared tail, and then use stereo."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,13 +12,13 @@ from scipy.special import expit
 from audiobayes.dsp import impulses
 from audiobayes.dsp.runs import runs
 from audiobayes.inference.posterior import Posterior
-from audiobayes.inference.recipes.restoration_clicks import at_clicks, drawn_clicks
+from audiobayes.inference.recipes.restoration_clicks import at_clicks, drawn_clicks, local_variance
 from audiobayes.jobs.base import Analysis
 from audiobayes.jobs.restore import judge, tuning
 from audiobayes.jobs.restore.stages import Repair, Stage, Work, deviation, others_than
-from audiobayes.models.bases import local_mean, triangles
+from audiobayes.models.bases import triangles
 from audiobayes.models.frames import analysed, power_of, synthesised
-from audiobayes.models.restoration import CLICK_FLOOR, Suspects, Trails, clicked, trailed
+from audiobayes.models.restoration import Suspects, Trails, clicked, trailed
 
 #: The looks at a channel: for pops; at its likeliest clicks; at all; for those that were hidden by
 #: larger ones; and for those that shared a window with another.
@@ -70,8 +71,7 @@ class Clicks(NamedTuple):
         data, first, white = self.windows(work, work.sound[self.channel].astype(np.float32))
         if not data.count:
             return Analysis()
-        found = (data,), at_clicks(data, first), partial(self._done, work, data, white), clicked
-        return Analysis(*found, effort=tuning.CLICK_EFFORT, others=others_than(clicked))
+        return _fit(data, first, partial(self._done, work, data, white))
 
     @staticmethod
     def read(data: Suspects, heard: np.ndarray, posterior: Posterior) -> tuple[np.ndarray, ...]:
@@ -99,14 +99,23 @@ class Clicks(NamedTuple):
             return replace(work, stages=(closer, *work.stages))
         own = np.zeros(len(sound), np.float32)
         own[places] = _extents(clicks) * (kept * chances)[:, None]
-        vary = partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
-        after = _marked(work, self.channel, own, sound, vary)
+        after = _marked(work, self.channel, own, sound, _varying(posterior))
         further: list[Stage] = [Clicks(self.channel, TWINS)] * (self.look == HIDDEN)
         taken = (work.sound - after.sound)[self.channel]
         if self.look == HIDDEN and kept.sum() >= tuning.FEWEST_FOR_TAIL:
             further.append(Tail(self.channel, taken, own))
         last = Partnered(self.channel, data, places[kept], taken[places[kept]], own)
         return replace(after, stages=(*further, *after.stages, last))
+
+
+def _fit(data: Suspects, clicks: np.ndarray, done: Callable[[Posterior], Work]) -> Analysis:
+    """Of the windows in `data`, starting from these clicks."""
+    found = (data,), at_clicks(data, clicks), done, clicked
+    return Analysis(*found, effort=tuning.CLICK_EFFORT, others=others_than(clicked))
+
+
+def _varying(posterior: Posterior) -> Callable[[int], np.ndarray]:
+    return partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
 
 
 def _extents(clicks: np.ndarray) -> np.ndarray:
@@ -119,10 +128,8 @@ def _marked(
     work: Work, channel: int, chances: np.ndarray, sound: np.ndarray, vary: Any, anew: bool = False
 ) -> Work:
     """With the sound of one channel wherever a click has a chance."""
-    marks, repair = (
-        work.clicks.copy(),
-        Repair(slice(channel, channel + 1), chances[None] > 0, vary, anew),
-    )
+    repair = Repair(slice(channel, channel + 1), chances[None] > 0, vary, anew)
+    marks = work.clicks.copy()
     marks[channel] = np.maximum(marks[channel], chances)
     return replace(work.after(repair, sound[None]), clicks=marks)
 
@@ -139,7 +146,7 @@ class Tail(NamedTuple):
         shapes /= np.maximum(shapes.sum(1, keepdims=True), 1)
         tails = signal.oaconvolve(self.clicks[None], shapes, axes=1)[:, : len(self.clicks)]
         sound = work.sound[self.channel].astype(np.float32)
-        variance = local_mean(power_of(analysed(sound, hop))) + np.float32(CLICK_FLOOR)
+        variance = local_variance(analysed(sound, hop))
         data = Trails(sound, work.live(hop), variance, np.float32(tails), hop)  # type: ignore[arg-type]
 
         def done(posterior: Posterior) -> Work:
@@ -167,10 +174,10 @@ def _foretold(sound: np.ndarray, partner: np.ndarray, hop: int) -> tuple[np.ndar
     gain = Σ (X Y*/v) / Σ (|Y|²/v), where v is the variance of what is left of X.
     """
     x, y = analysed(np.stack([sound, partner]), hop)
-    before = variance = local_mean(power_of(x)) + CLICK_FLOOR
+    before = variance = local_variance(x)
     for _ in range(tuning.PARTNER_ROUNDS):
         gain = (x * y.conj() / variance).sum(0) / ((power_of(y) / variance).sum(0) + 1)
-        variance = local_mean(power_of(x - gain * y)) + CLICK_FLOOR
+        variance = local_variance(x - gain * y)
     return synthesised(gain * y, hop), float(np.log(before / variance).mean())
 
 
@@ -188,9 +195,11 @@ class Partnered(NamedTuple):
     chances: np.ndarray
 
     def analysis(self, work: Work) -> Analysis:
-        if (pair := [self.channel, self.channel ^ 1])[1] == len(work.sound):
+        other = self.channel ^ 1
+        if other == len(work.sound):
             return Analysis()
-        unsure = (work.low < work.high)[pair].any(0) | (work.clicks[pair[1]] > 0)
+        pair = [self.channel, other]
+        unsure = (work.low < work.high)[pair].any(0) | (work.clicks[other] > 0)
         if not (whole := ~unsure[self.places].any(1)).any():
             return Analysis()
         (sound, partner), places = work.sound[pair].astype(np.float32), self.places[whole]
@@ -206,10 +215,7 @@ class Partnered(NamedTuple):
             own, before = np.zeros_like(self.chances), self.chances[places]
             extents = _extents((heard - posterior.output())[places]) | (before > 0)
             own[places] = extents * before.max(1, keepdims=True)
-            vary = partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
-            return _marked(work, self.channel, own, foretold + posterior.output(), vary, anew=True)
+            mended = foretold + posterior.output()
+            return _marked(work, self.channel, own, mended, _varying(posterior), anew=True)
 
-        start = at_clicks(data, np.pad(self.clicks[whole], spare).astype(np.float32))
-        return Analysis(
-            (data,), start, done, clicked, effort=tuning.CLICK_EFFORT, others=others_than(clicked)
-        )
+        return _fit(data, np.pad(self.clicks[whole], spare).astype(np.float32), done)
