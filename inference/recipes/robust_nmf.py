@@ -19,6 +19,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpy.random import Generator
 
+from audiobayes.inference.conditionals.gamma_conditionals import slope_at
 from audiobayes.inference.conditionals.special import digamma, exp_digamma, gammaln
 from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
@@ -128,7 +129,7 @@ def _expected_counts(dense: bool, scope: Scope, factors: Laws) -> Values:
 def _slope(site: str, dense: bool, scope: Scope) -> Array:
     """With the counts split as the state itself expects, a step's factor has the model's slope."""
     law = _conditional(site, scope, _explained(scope, dense), dense)
-    return (law.concentration - 1) / scope[site] - law.rate
+    return slope_at(law, scope[site])
 
 
 def _mass(dense: bool, site: str, scope: Scope) -> Array:

@@ -194,11 +194,8 @@ def _linear_factor(site: str, scope: Scope, shared: Values) -> dist.Distribution
 
 
 def _linear_slope(site: str, scope: Scope) -> Array:
-    (up, down), prior, value = _pulls(site, scope), scope.prior(site), scope[site]
-    shape = getattr(prior, "concentration", 1.0)
-    if isinstance(prior, dist.InverseGamma):
-        return up - down + slope_at(prior, value)
-    return up - down + (shape - 1) / value - prior.rate
+    up, down = _pulls(site, scope)
+    return up - down + slope_at(scope.prior(site), scope[site])
 
 
 def _newton(

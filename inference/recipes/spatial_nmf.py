@@ -13,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
+from audiobayes.inference.conditionals.gamma_conditionals import slope_at
 from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors
 from audiobayes.inference.recipe import Recipe
@@ -169,8 +170,7 @@ def _points(values: Values, data: models.Covariances) -> Laws:
 
 
 def _precision_slope(scope: Scope) -> Array:
-    law = _precision(scope, {})
-    return (law.concentration - 1) / scope["precision"] - law.rate
+    return slope_at(_precision(scope, {}), scope["precision"])
 
 
 #: These never raise the cost. The normalisation and the step of the kernels can.
