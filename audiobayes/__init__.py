@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from audiobayes.errors import AudioBayesError
 
 if TYPE_CHECKING:
-    from audiobayes.inference.fitting import fit, plan
+    from audiobayes.inference.fitting import fit, held_out, plan
     from audiobayes.inference.posterior import Posterior
     from audiobayes.jobs.denoise.job import DenoiseResult, denoise
     from audiobayes.jobs.dereverb.job import DereverbResult, dereverb
@@ -34,6 +34,7 @@ __all__ = [
     "dereverb",
     "enhance",
     "fit",
+    "held_out",
     "hpss",
     "live",
     "pitch",
@@ -49,7 +50,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'audiobayes' has no attribute {name!r}")
     homes = {"fit": "inference.fitting", "Posterior": "inference.posterior", "prepare": "prepared"}
-    homes["plan"] = homes["fit"]
+    homes["plan"] = homes["held_out"] = homes["fit"]
     homes |= dict.fromkeys(("live", "Stream"), "streams.stream")
     home = homes.get(name, f"jobs.{name.removesuffix('Result').lower()}.job")
     return getattr(import_module(f"audiobayes.{home}"), name)

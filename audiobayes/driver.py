@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from audiobayes.dsp.chunks import Chunk
+from audiobayes.dsp.chunks import Chunk, Stems
 from audiobayes.inference import recipes
 from audiobayes.inference.compiling import devices
 from audiobayes.inference.compiling.threads import tracing
@@ -24,6 +24,7 @@ from audiobayes.inference.fitting import Case, CustomModel, Posterior, Settings,
 from audiobayes.inference.fitting.problem import sites_of
 from audiobayes.inference.fitting.progress import Progress, watched
 from audiobayes.inference.plan import Plan
+from audiobayes.inference.posterior import SampledPosterior
 from audiobayes.inference.recipe import Recipe
 from audiobayes.jobs import parallel
 from audiobayes.jobs.base import Carried, Fit, Output, Preset
@@ -125,6 +126,18 @@ def finish(task: Task, options: Options, carry: Any = None) -> None:
         if isinstance(task.request, Carried):
             task.resume(carry)
         advance([task], options)
+
+
+def in_each_mode(preset: Preset, task: Task) -> list[tuple[float, Stems]]:
+    """If the chains of its last fit lie in several modes: each one's weight, and its own stems."""
+    found, last = [], task.fits[-1].posterior if task.fits else None
+    for mode in last.info.modes if isinstance(last, SampledPosterior) else ():
+        again = Task(preset, task.chunk)
+        answers = [*(each.posterior for each in task.fits[:-1]), last.of_chains(mode.chains)]  # type: ignore[union-attr]
+        while again.request:
+            again.resume(answers.pop(0) if isinstance(again.request, Fit) else None)
+        found.append((mode.weight, again.output.stems))
+    return found
 
 
 def _batch_size(preset: Preset, threads: int) -> int:

@@ -68,6 +68,8 @@ class Run:
         #: Of each fit that made the outputs; and for a report, its predictive check's quantiles.
         self.fits: list[FitInfo] = []
         self.residuals: list[np.ndarray] = []
+        #: For a report: each mode's weight and stems, in the first chunk that has several.
+        self.modes: list[tuple[float, Stems]] = []
         self.kept: list[Kept] = []
         #: By the name of the fit, and then of the site.
         self.plans: dict[str, dict[str, PlanLine]] = {}
@@ -159,6 +161,8 @@ class Run:
     def _note(self, task: driver.Task) -> None:
         self.findings.add(task.chunk, task.output.facts)
         self._warnings |= dict.fromkeys(task.output.warnings)
+        if self.options.report and not self.modes:
+            self.modes = driver.in_each_mode(self.preset, task)
         fits = [each for each in task.fits if each.fit.editable]
         if fits:
             self.sites = {}

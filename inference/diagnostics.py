@@ -39,6 +39,13 @@ class Length(NamedTuple):
     thinning: int
 
 
+class Mode(NamedTuple):
+    chains: list[int]
+    weight: float
+    #: The worst of its own chains. That of a lone one compares its two halves.
+    r_hat: float
+
+
 @dataclass(frozen=True)
 class FitInfo:
     """What a fit leaves behind for judging it. It is small, so a job keeps one for each chunk."""
@@ -58,8 +65,8 @@ class FitInfo:
     output_r_hat: float | None = None
     warnings: tuple[str, ...] = ()
     length: Length | None = None
-    #: Whether chains that disagree have found different modes, so that more sweeps would not help.
-    several_modes: bool = False
+    #: If the chains fall into groups that disagree.
+    modes: tuple[Mode, ...] = ()
 
 
 def _arviz() -> ModuleType:
@@ -107,7 +114,7 @@ def diagnose_chains(
     *runs: Mapping[str, np.ndarray],
     output_r_hat: float | None = None,
     divergences: int = 0,
-    several_modes: bool = False,
+    modes: Sequence[Mode] = (),
 ) -> dict[str, Any]:
     """Each quantity's worst R-hat and bulk ESS over all runs' traces, and a verdict.
 
@@ -143,8 +150,13 @@ def diagnose_chains(
         converged, verdict = None, "The chain has mixed."
     if (output_r_hat or 0) >= R_HAT_LIMIT:
         verdict += f" The chains disagree on the output itself (R-hat {output_r_hat:.2f})."
-    if several_modes and (apart or (output_r_hat or 0) >= R_HAT_LIMIT):
-        verdict += " This posterior has several modes, so more iterations will not help."
+    if modes:
+        within = max(mode.r_hat for mode in modes)
+        verdict += f" They lie in {len(modes)} modes, weighted by how well each predicts."
+        if within < R_HAT_LIMIT:
+            verdict += " Each has converged within its own, so more iterations will not help."
+        else:
+            verdict += f" They still drift within them (R-hat {within:.2f}), so some may be one."
     elif converged is False:
         verdict += " Raise the iterations before you rely on the posterior's spread."
     if chains == 1:
@@ -154,6 +166,7 @@ def diagnose_chains(
         "quantities": quantities,
         "output_r_hat": output_r_hat,
         "divergences": divergences,
+        "modes": [mode._asdict() for mode in modes],
     }
 
 
@@ -244,5 +257,5 @@ def diagnose(fits: Sequence[FitInfo]) -> dict[str, Any]:
         *(each.traces for each in fits),
         output_r_hat=max((each.output_r_hat for each in fits if each.output_r_hat), default=None),
         divergences=sum(each.divergences for each in fits),
-        several_modes=any(each.several_modes for each in fits),
+        modes=max((each.modes for each in fits), key=len),
     ) | {"acceptance": acceptance, **(longest._asdict() if longest else {})}

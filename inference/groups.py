@@ -1,5 +1,6 @@
 """A posterior as ArviZ's groups, with named axes and their coordinates."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,12 @@ from audiobayes.inference.scope import Scope, Values
 
 #: Leads the names of the traces that are no quantities of the posterior.
 LIKELIHOOD, STATISTIC = "log_likelihood/", "sample_stats/"
+#: If a log likelihood spans this many nats over the draws, LOO's weights underflow.
+_MOST_NATS = 300
+_NO_LOO = (
+    "LOO cannot serve this fit, and may give NaN: a frame's own sites follow it too closely for it "
+    "to be left out by reweighting. Compare models with audiobayes.held_out."
+)
 
 
 class Variable(NamedTuple):
@@ -109,6 +116,8 @@ def assembled(groups: Groups, coords: Mapping[str, np.ndarray]) -> Any:
             arrays[name] = xarray.DataArray(values, ticks, dims)
             if group == "log_likelihood" and "time" in dims and values.any():
                 arrays[name] = arrays[name].isel(time=values.any((0, 1)))
+            if group == "log_likelihood" and np.ptp(values, axis=(0, 1)).max() > _MOST_NATS:
+                warnings.warn(_NO_LOO, stacklevel=3)
         if arrays:
             datasets[group] = xarray.Dataset(arrays, attrs=found.posterior.attrs)
     for dataset in datasets.values():

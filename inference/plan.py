@@ -158,7 +158,7 @@ def _narrowed(
     )
     if not move or not sites or lost & set(sites):
         return None
-    move = replace(move, sites=sites)
+    move = replace(move, sites=sites, measured=tuple(s for s in move.measured if s in sites))
     return None if scope and raised(partial(hmc.untuned, move), scope) else move
 
 
@@ -209,6 +209,8 @@ def make_plan(
     for site, kind in latent.items():
         own = [update for update in updates.values() if site in update.sites]
         lost = [at for at in faults if site in stock[at].sites]
+        if any(update.site == site for update in own):  # a joint update was only a help
+            lost = [at for at in lost if stock[at].site == site]
         reason = faults[lost[0]] if lost else "it has no update of its own"
         if own and not lost:
             line = _line(site, own, [*stock.values()])

@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.infer import Trace_ELBO
 
 from audiobayes.inference import diagnostics as judging
-from audiobayes.inference import groups, kernel, labels, predictive, variates
+from audiobayes.inference import groups, kernel, labels, modes, predictive, variates
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.groups import LIKELIHOOD, STATISTIC, Groups, Variable
 from audiobayes.inference.plan import Plan
@@ -41,11 +41,14 @@ class Reading:
     #: A recipe's `likelihood` as pairs, to take the log likelihood; and whether to add the density.
     likelihood: tuple[Any, ...] | None = None
     density: bool = False
+    #: The site of whose log likelihood `modes.py` needs some cells.
+    cells: str = ""
 
     def __call__(self, scope: Scope) -> Values:
         found = {site: scope[site] for site in self.sites}
         own = self.quantities(scope) if self.quantities else {}
         found |= {name: own[name] for name in self.only or own}
+        found |= modes.some_cells(scope, self.cells) if self.cells else {}
         if self.likelihood is not None:
             found |= groups.log_likelihood(scope, dict(self.likelihood))
         return found | ({STATISTIC + "lp": scope.log_density()} if self.density else {})
@@ -81,12 +84,25 @@ class Posterior(ABC):
     def __repr__(self) -> str:
         return f"<Posterior\n{self.plan}>"
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the chains. They are equal unless those lie in several modes."""
+        weights = np.full(len(next(iter(self.chain_means.values()))), 1, np.float32)
+        for mode in self.info.modes:
+            weights[mode.chains] = mode.weight / len(mode.chains)
+        return weights / weights.sum()
+
+    def pooled(self, by_chain: np.ndarray) -> np.ndarray:
+        return by_chain[0] if len(by_chain) == 1 else np.tensordot(self.weights, by_chain, 1)
+
+    def _pooled_variance(self, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        return self.pooled(variances + (means - self.pooled(means)) ** 2)
+
     def output(self, name: str = "output") -> np.ndarray:
-        means = self.chain_means[name]
-        return means[0] if len(means) == 1 else means.mean(0)
+        return self.pooled(self.chain_means[name])
 
     def output_variance(self, name: str = "output") -> np.ndarray:
-        return self.chain_variances[name].mean(0) + self.chain_means[name].var(0)
+        return self._pooled_variance(self.chain_means[name], self.chain_variances[name])
 
     @property
     @abstractmethod
@@ -196,7 +212,7 @@ class SampledPosterior(Posterior):
     @cached_property
     def orders(self) -> list[labels.Order]:
         """Of each chain's exchangeable components. Chains from one solution share its order."""
-        alike = self.recipe.stock and not self.recipe.several_modes
+        alike = self.recipe.stock and not self.recipe.own_starts
         if alike or len(self.last.divergences) < 2:
             return []
         moments = self.chain_means, self.chain_variances
@@ -205,18 +221,21 @@ class SampledPosterior(Posterior):
     @cached_property
     def mean(self) -> Arrays:
         means = labels.moments_in_order(self.orders, self.chain_means)
-        return {name: each.mean(0) for name, each in means.items()}
+        return {name: self.pooled(each) for name, each in means.items()}
 
     @cached_property
     def variance(self) -> Arrays:
         means = labels.moments_in_order(self.orders, self.chain_means)
         variances = labels.moments_in_order(self.orders, self.chain_variances)
-        return {name: each.mean(0) + means[name].var(0) for name, each in variances.items()}
+        return {name: self._pooled_variance(means[name], each) for name, each in variances.items()}
 
     def read_draws(self, reading: Reading, count: int, seed: int) -> Arrays:
         """From the stored draws if they hold all that is asked, or by running the chains on."""
         chains, kept = next(iter(self.traces.values())).shape[:2]
-        rounds = -(-count // chains)
+        # Each chain's draws are due at a pace that follows its weight, and the first due are taken.
+        due = (np.arange(count)[:, None] + 0.5) / (self.weights + 1e-9)
+        turns, whose = np.divmod(np.argsort(due, axis=None, kind="stable")[:count], chains)
+        rounds = int(turns.max()) + 1
         if not reading.quantities and self.traces.keys() >= set(reading.sites) and rounds <= kept:
             chosen = np.random.default_rng(seed).permutation(kept)[:rounds]
             drawn = {site: self.traces[site][:, chosen] for site in reading.sites}
@@ -226,7 +245,7 @@ class SampledPosterior(Posterior):
             drawn = {name: np.asarray(each).swapaxes(0, 1) for name, each in drawn.items()}
         if reading.sites:
             drawn = labels.in_order(self.orders, drawn)
-        return {n: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count] for n, x in drawn.items()}
+        return {name: each[whose, turns] for name, each in drawn.items()}
 
     def _stored(self) -> Arrays:
         traces = labels.in_order(self.orders, self.traces)
@@ -236,14 +255,16 @@ class SampledPosterior(Posterior):
         reading = Reading(likelihood=(), density=True)
         return traces | jax.device_get(_at_each(self.plan.model, reading, self.data, states))
 
-    def first_chain(self) -> "SampledPosterior":
+    def of_chains(self, chains: list[int]) -> "SampledPosterior":
         """For chains in different modes, whose average would belong to none."""
         counts: dict[str, Any] = {"sweep": self.last.sweep, "warmup": self.last.warmup}
         none: dict[str, Any] = dict.fromkeys(counts)
         own = self.chain_means, self.chain_variances, self.traces, self.last._replace(**none)
-        means, variances, traces, last = jax.tree.map(lambda each: each[:1], own)
+        means, variances, traces, last = jax.tree.map(lambda each: each[np.array(chains)], own)
         return replace(
             self,
+            info=replace(self.info, modes=()),
+            state={name: each[0] for name, each in last.values.items()},
             chain_means=means,
             chain_variances=variances,
             traces=traces,

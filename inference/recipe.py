@@ -56,7 +56,7 @@ class Recipe:
     #: If its chains can converge: the sweeps after which four or more are first judged. Unless the
     #: user gives the iterations, they then run on until they pass.
     thorough: int = 0
-    #: Whether its posterior has several modes. Each chain then gets a `start` of its own.
+    #: Whether its posterior has several modes, by which chains that disagree are then grouped.
     several_modes: bool = False
     #: The method that the scheme's steps carry out: "vb", or "map" if they find a mode.
     closed_form: str = "vb"
@@ -79,6 +79,11 @@ class Recipe:
     @property
     def model(self) -> Model:
         return self.scheme.model
+
+    @property
+    def own_starts(self) -> bool:
+        """Whether each chain gets a `start` of its own."""
+        return self.several_modes and not self.apart
 
     def name(self, use: str) -> str:
         """Of one of its programs, for `cached_export`."""

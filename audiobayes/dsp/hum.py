@@ -24,7 +24,7 @@ _SEARCHED_HARMONICS = 12
 _HIGHEST_HZ = 5000
 #: Frames last twice this: five periods of 50 Hz and six of 60, so harmonics do not mix.
 _HOP_SECONDS = 0.05
-_FEWEST_FRAMES = 24
+_FEWEST_FRAMES, _DRIFT_FRAMES = 24, 10
 #: How far a line must stand above its surroundings, in power, to count as evidence of hum, and
 #: to join hum that other lines have proved.
 _CLEAR, _MEMBER = 4.0, 1.5
@@ -44,6 +44,13 @@ class Hum:
     harmonics: int
     #: (channels, samples)
     wave: np.ndarray
+    #: (channels, harmonics): the complex amplitudes at its end; and their frequencies there.
+    last: np.ndarray
+    last_hertz: np.ndarray
+
+    def continued(self, samples: int, rate: int) -> np.ndarray:
+        turns = np.outer(self.last_hertz, np.arange(samples) / rate)
+        return (self.last @ _turned(2 * np.pi * turns)).real
 
 
 def _turned(angles: np.ndarray) -> np.ndarray:
@@ -259,5 +266,13 @@ def find_hum(audio: np.ndarray, sounding: np.ndarray, rate: int) -> Hum | None:
     present = fitted.any(axis=(0, 1))
     if not present.any():
         return None
-    wave = frames.build(fitted[..., present], hertz * orders[present])
-    return Hum(hertz, int(present.sum()), sounding * wave)
+    fitted, orders = fitted[..., present], orders[present]
+    wave = sounding * frames.build(fitted, hertz * orders)
+    # The last frames reach past the end. The phase's slope before them gives the drift.
+    end, before = fitted[:, -3], fitted[:, -3 - _DRIFT_FRAMES]
+    drift = np.angle(np.vdot(before[:, 0], end[:, 0])) / (2 * np.pi * frames.times[_DRIFT_FRAMES])
+    drift *= orders / orders[0]
+    turns = hertz * orders * frames.samples / rate + drift * (
+        frames.samples / rate - frames.times[-3]
+    )
+    return Hum(hertz, len(orders), wave, end * _turned(2 * np.pi * turns), hertz * orders + drift)

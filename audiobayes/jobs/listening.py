@@ -1,79 +1,73 @@
 """Run the speech network over a recording's band powers, for the jobs that take its prior."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import softmax
+from scipy.special import expit
 
+from audiobayes.dsp.spectra import Grid
+from audiobayes.dsp.transforms import STFT, fast_hop
 from audiobayes.jobs import networks
-from audiobayes.models import speech_network as network
 from audiobayes.models.networks import Weights
-from audiobayes.models.speech_network import BANDS
+from audiobayes.models.speech_features import BANDS, HOP_SECONDS, band_widths, features
+from audiobayes.models.speech_network import Opinion, opinion
 
 #: The network reads so many frames at a time, about as many as it was trained on. So the end of a
 #: long recording is like its start.
-WINDOW_FRAMES = 128
-_HALF = WINDOW_FRAMES // 2
+_WINDOW = 128
+_HALF = _WINDOW // 2
 #: A frame under this share of the mean power is not shown to it, and its log odds are cut off here.
 _EMPTY, _SUREST = 1e-8, 9.0
 
 
-def _classes(weights: Weights, windows: Array, odds: Array) -> Array:
-    return network.class_logits(weights, network.cues(windows, odds))
+def speech_grid(rate: int) -> Grid:
+    """The network's frames and bands. Nothing is resampled."""
+    hop = fast_hop(HOP_SECONDS, rate)
+    return Grid(STFT.sine(hop), rate, band_widths(hop + 1))
 
 
-class Hearing:
-    """The network's opinions on (frames, up to `BANDS`) of power, in a program for `room` frames.
+def _stacked(weights: Weights, windows: Array) -> Array:
+    return jnp.stack(opinion(weights, windows))
 
-    It reads them in windows, and then again half a window away. A reading is made on first use.
+
+def opinion_on(power: np.ndarray, room: int, weights: str = "speech") -> Opinion:
+    """On (frames, up to `BANDS`), in a program for `room` frames.
+
+    The network reads them in windows, and again half a window away. Each reading counts most in
+    the middle of its windows.
     """
+    frames, bands = power.shape
+    room += -room % _WINDOW
+    seen = features(np.pad(power, ((0, 0), (0, BANDS - bands))))
+    # Mirrored sound gives the first frames their second window. The last ones have none.
+    seen = np.pad(seen, ((0, 0), (_HALF, room - frames), (0, 0)), "symmetric")
 
-    def __init__(self, power: np.ndarray, room: int, weights: str = "speech") -> None:
-        self._weights = weights
-        self.power, self._readings = power, list[tuple[np.ndarray, ...]]()
-        room += -room % WINDOW_FRAMES
-        seen = network.features(np.pad(power, ((0, 0), (0, BANDS - power.shape[1]))))
-        # Mirrored sound gives the first frames their second window. The last ones have none.
-        self._seen = np.pad(seen, ((0, 0), (_HALF, room - len(power)), (0, 0)), "symmetric")
+    def reading(part: np.ndarray) -> np.ndarray:
+        windows = part.reshape(len(part), -1, _WINDOW, BANDS).swapaxes(1, 2).copy()
+        return networks.run(weights, _stacked, windows).swapaxes(1, 2).reshape(3, room, -1)
 
-    def _read(self, count: int) -> list[tuple[np.ndarray, ...]]:
-        """The windows, the odds and the scales of so many readings."""
-        done = self._readings  # read once, since equal chunks in other threads share it
-        for part in (np.s_[:, _HALF:], np.s_[:, :-_HALF])[len(done) : count]:
-            windows = self._seen[part].reshape(2, -1, WINDOW_FRAMES, BANDS).swapaxes(1, 2).copy()
-            said = networks.run(self._weights, network.odds_and_scale, windows)
-            self._readings = done = [*done, (windows, *said)]
-        return done[:count]
+    first, second = reading(seen[:, _HALF:]), reading(seen[:, :-_HALF])
+    say = np.cos(np.pi / _WINDOW * (np.arange(room - _HALF, dtype=np.float32)[:, None] + 0.5)) ** 2
+    first = first.copy()
+    first[:, :-_HALF] += say * (second[:, _HALF:] - first[:, :-_HALF])
+    return Opinion(*first[:, :frames, :bands])
 
-    def _joined(self, *readings: np.ndarray) -> np.ndarray:
-        """(frames, ...). Each reading counts most in the middle of its windows."""
-        first, *others = (np.concatenate(each.swapaxes(0, 1)) for each in readings)
-        for second in others:
-            places = np.arange(len(first) - _HALF, dtype=np.float32)[:, None] + 0.5
-            say = np.cos(np.pi / WINDOW_FRAMES * places) ** 2
-            first[:-_HALF] += say * (second[_HALF:] - first[:-_HALF])
-        return first[: len(self.power)]
 
-    def odds_and_scale(self) -> list[np.ndarray]:
-        both = [*zip(*self._read(2), strict=True)][1:]
-        return [self._joined(*each)[:, : self.power.shape[1]] for each in both]
-
-    def class_shares(self, readings: int) -> np.ndarray:
-        """(frames, the network's classes)"""
-        logits = (networks.run("speech", _classes, *each[:2]) for each in self._read(readings))
-        return softmax(self._joined(*logits), axis=1)
+def shares(said: Opinion) -> np.ndarray:
+    """(3, frames, bands): of the voice, the music and the noise."""
+    rest = expit(-said.voice)
+    return np.array([expit(said.voice), rest * expit(said.music), rest * expit(-said.music)])
 
 
 def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
-    """The log odds of speech in (bins, frames) of the network's own transform, up to 8 kHz.
+    """The log odds of a voice in (bins, frames) of the network's own transform.
 
     The frames are padded to one of the `sizes` if they fit, so that few programs are compiled.
     """
-    ends = np.minimum(np.cumsum(network.WIDTHS), len(power))
-    widths = np.diff(np.r_[np.unique(ends)[:-1], len(power)], prepend=0)
+    widths = band_widths(len(power))
     bands = np.add.reduceat(power.T, np.cumsum(widths) - widths, axis=1) / widths.astype(np.float32)
     live = bands.mean(1) > _EMPTY * bands.mean()
     frames = min((size for size in sizes if size >= len(live)), default=len(live))
     odds = np.full(bands.shape, -_SUREST, np.float32)
-    hearing = Hearing(bands[live] / bands.mean() + 1e-10, frames, "array_speech")
-    odds[live] = hearing.odds_and_scale()[0]
+    odds[live] = opinion_on(bands[live] / bands.mean() + 1e-10, frames, "array_speech").voice
     return np.repeat(np.clip(odds, -_SUREST, _SUREST), widths, axis=1).T

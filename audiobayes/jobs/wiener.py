@@ -49,12 +49,12 @@ class Wiener:
         own = bands[..., : self.spectra.frames, :]
         return self.spectra.grid.spread(own.astype(np.float32, copy=False))
 
-    def _in_channels(self, cells: np.ndarray) -> np.ndarray:
+    def in_channels(self, cells: np.ndarray) -> np.ndarray:
         return cells if self._images is None else _mixed(self._images, cells)
 
     def cells(self, gains: np.ndarray) -> np.ndarray:
         """(channels, frames, the modelled bins) of the source's mean."""
-        return self._in_channels(self.by_bin(gains) * self._beams)
+        return self.in_channels(self.by_bin(gains) * self._beams)
 
     def audio(self, gains: np.ndarray) -> np.ndarray:
         return self.spectra.audio(self.cells(gains))
@@ -71,7 +71,7 @@ class Wiener:
     def deviation(self, change: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         """The sound by which a draw differs from the mean, if its gains differ by `change`."""
         cells = self.by_bin(change) * self._beams + scatter
-        return resynthesised(self.spectra, self._in_channels(cells))
+        return resynthesised(self.spectra, self.in_channels(cells))
 
 
 def resynthesised(spectra: Spectra, cells: np.ndarray) -> np.ndarray:

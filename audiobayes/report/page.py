@@ -237,6 +237,10 @@ def _sections(folder: Path, run: Run, sounds: Sounds, summary: dict[str, Any]) -
     yield f"<p><b>What to try next</b></p>{_list(steps)}</div>"
     excerpts = _excerpts(sounds, account, left)
     yield from _listening(folder, sounds, account, excerpts, passages + left)
+    if run.modes:
+        yield _tag("h3", f"{len(run.modes)} different answers fit")
+        caption = "The first output as each has it. The result is their mean, with these weights."
+        yield _switch(caption, sounds.modes())
 
     yield _tag("h2", "Input and outputs")
     yield _tag("p", "Time runs to the right, and frequency upwards. Brighter is louder.")

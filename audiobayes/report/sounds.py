@@ -86,6 +86,15 @@ class Sounds:
             sounds += type(account)(version).played(span).values()
         return {f"draw {number}": self._mp3(sound) for number, sound in enumerate(sounds, 1)}
 
+    def modes(self) -> Players:
+        """The start of the first output in each."""
+        excerpt = np.s_[:2, : EXCERPT_SECONDS * self.recording.rate]
+        sounds = {
+            f"mode {number} ({weight:.0%})": next(iter(stems.values()))[excerpt]
+            for number, (weight, stems) in enumerate(self.run.modes, 1)
+        }
+        return {name: self._mp3(each / (self.input.peak or 1)) for name, each in sounds.items()}
+
     def _mp3(self, sound: np.ndarray) -> bytes:
         """At a constant bit rate, in which a browser seeks exactly."""
         ratio = Fraction(_PLAYER_RATE, self.recording.rate).limit_denominator(1000)

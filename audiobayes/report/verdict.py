@@ -100,8 +100,8 @@ def next_steps(account: Account, summary: dict[str, Any], doubtful: bool) -> lis
     if all(line["method"] == "frozen" for line in summary["plan"]):
         return ["The model fixes every site. Free some, so that they are fitted."]
     steps = account.advice(doubtful)
-    if "splits" in summary["findings"]:
-        steps.insert(0, "More --chains average over more of the splits that fit.")
+    if found.get("modes"):
+        steps.insert(0, "More --chains average over more of the answers that fit.")
     elif found["converged"] is False:
         more = f"--iterations {4 * settings['iterations']}"
         steps.insert(0, f"{more} lets the fit run longer. Hear whether the result changes.")

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from audiobayes.jobs.enhance import tuning
-from audiobayes.models import speech_network as network
 from audiobayes.models.networks import Weights
-from audiobayes.models.speech_network import BANDS, Memory
+from audiobayes.models.speech_features import nats_over_floor
+from audiobayes.models.speech_network import Memory, live_opinion
 from audiobayes.streams import shared_voice, speech
 from audiobayes.streams.base import Filter, either, overlapped, pushed, sine
 from audiobayes.streams.beam import Beam
@@ -81,7 +81,7 @@ class _State(NamedTuple):
     nmf: shared_voice.Carried
     beam: Beam
     memory: Memory
-    carried: speech.Carried
+    noises: Array
     running: _Running
     alive: Array
     held: Array
@@ -105,7 +105,7 @@ def _first_doubt(hops: Array, memory: Memory) -> Array:
 
     With no past to go by, the network takes a motor for a held voice, and steers the beam at it.
     """
-    nats = network.nats_over_floor(memory)[-2:]
+    nats = nats_over_floor(memory.over_floor[-2:])
     return DOUBT * jnp.clip(2 - 2 * hops / DOUBTING, 0, 1) * jnp.clip(CLEAR_NATS - nats, 0, 3)
 
 
@@ -129,7 +129,7 @@ class Enhancer(Filter):
 
     def __post_init__(self) -> None:
         plan = dict.fromkeys("hgs", "fitted to each frame") | {"w": "carried, with forgetting"}
-        plan |= dict.fromkeys("vr", "filtered, from the posterior of the frame before")
+        plan |= speech.Denoiser.plan
         vars(self).update(
             hop=2 * self.fine.hop, delay=(AHEAD + 1) * self.fine.hop, outputs=1, plan=plan
         )
@@ -141,7 +141,7 @@ class Enhancer(Filter):
     @cached_property
     def hertz(self) -> dict[str, np.ndarray]:
         """The fitted bins of the long frames and of robust NMF's, and the network's bands."""
-        widths = self.fine.widths[:BANDS]
+        widths = self.fine.widths
         bands = (np.cumsum(widths) - (widths + 1) / 2) * self.rate / self.hop
         long = self._hertz(tuning.LONG_HOPS * self.hop)
         return {"long": long, "nmf": self._hertz(2 * self.hop), "bands": bands}
@@ -160,7 +160,7 @@ class Enhancer(Filter):
             nmf=shared_voice.Carried.first(count, nmf),
             beam=Beam.first(count, bins),
             memory=Memory.empty(2),
-            carried=speech.Carried.first(bands, max(bands - BANDS, 0)),
+            noises=zeros((2, bands)),
             running=_Running(zeros(count), zeros(count), zeros((2, 2)), zeros(2), zeros(2)),
             alive=jnp.ones(count, bool),
             held=jnp.array(self.asked or 0, int),
@@ -197,7 +197,7 @@ class Enhancer(Filter):
         usual = jnp.where(state.alive[:, None], usual, 1)[:, None] ** 2 + 1e-25
         weights = (gains**2 + 1e-3) ** tuning.HEEDING * state.alive
         weights /= weights.sum() + 1e-30
-        mean = jnp.tensordot(weights, (power[..., :BANDS] / usual) ** tuning.MEAN_POWER, 1)
+        mean = jnp.tensordot(weights, (power / usual) ** tuning.MEAN_POWER, 1)
         return mean ** (1 / tuning.MEAN_POWER) * jnp.exp(jnp.tensordot(weights, jnp.log(usual), 1))
 
     def _beamed(self, state: _State) -> tuple[Array, Array]:
@@ -242,11 +242,9 @@ class Enhancer(Filter):
         power = self.fine.pooled(jnp.abs(x) ** 2)
         mean = self._mean_power(state, late, gains) + speech.SILENT / 2
         both = jnp.stack([speech.heard(power), speech.heard(mean)], 1)
-        odds, scale, memory = network.live_opinions(weights, old.memory, both)
-        odds -= _first_doubt(old.hops, memory)
-        odds = (odds[:, 0] + _by_snr(old.running, FIRST_SAY) * (odds[:, 1] - odds[:, 0]))[
-            :, : old.share.shape[1]
-        ]
+        opinion, memory = live_opinion(weights, old.memory, both)
+        odds = (opinion.voice - _first_doubt(old.hops, memory))[..., : power.shape[1]]
+        odds = odds[:, 0] + _by_snr(old.running, FIRST_SAY) * (odds[:, 1] - odds[:, 0])
         shares = jax.nn.sigmoid(odds)
 
         # All now bear on the middle of the newest long frame, and steer the next filters.
@@ -273,12 +271,17 @@ class Enhancer(Filter):
         direction = _smooth(old.beam.evidence(cells, state.alive)[None])
         odds += LEAD + DIRECTION_SAY * _onto(hertz["bands"], hertz["long"], direction)
 
-        def frame(carried: speech.Carried, own: Any) -> tuple[speech.Carried, Array]:
-            return speech.speech_gains(self.fine, carried, *own)
+        level = jnp.exp(opinion.scale[:, 0, : power.shape[1]]) * power
+        variances = (
+            jnp.stack([jax.nn.sigmoid(odds), 0 * odds, jax.nn.sigmoid(-odds)], 1) * level[:, None]
+        )
 
-        carried, masks = lax.scan(frame, old.carried, (power, odds, scale[:, 0]))
+        def frame(noises: Array, own: Any) -> tuple[Array, Array]:
+            return speech.frame_gains(self.fine.widths, noises, *own)
+
+        noises, masks = lax.scan(frame, old.noises, (power, variances))
         tail, voice = overlapped(old.tail, self.fine.sound(x * self.fine.spread(masks)))
-        learned: Any = {"beam": filters, "memory": memory, "carried": carried, "running": running}
+        learned: Any = {"beam": filters, "memory": memory, "noises": noises, "running": running}
         learned |= {"hops": old.hops + 1, "share": shares}
         state = state._replace(**either(sounding, learned, {k: getattr(old, k) for k in learned}))
         state = state._replace(taps=taps, beam_last=final[half:], tail=tail)

@@ -19,6 +19,8 @@ class Filter(ABC):
     delay: int
     #: The output's channels.
     outputs: int
+    #: The share of the estimated noise that is taken out.
+    removed: float
     #: Each site of its models, and what is carried of it.
     plan: dict[str, str]
 

@@ -1,7 +1,8 @@
-"""Live `denoise`: one step of variational filtering in the speech model, or in causal chains."""
+"""Live `denoise`: variational steps on each frame, in the default model or in causal chains."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +13,29 @@ from jax import Array
 from audiobayes.inference import recipes, variational
 from audiobayes.inference.scope import Model, Scope
 from audiobayes.jobs.denoise import tuning
-from audiobayes.jobs.denoise.front_end import speech_widths
-from audiobayes.models import causal_chains, speech
-from audiobayes.models import speech_network as network
+from audiobayes.models import causal_chains as chains
 from audiobayes.models.networks import Weights
 from audiobayes.models.sources import Spectrogram
-from audiobayes.models.speech_network import BANDS, REMEMBERED, Memory
+from audiobayes.models.speech import Anchors, expected_of, speech_in_noise
+from audiobayes.models.speech_features import (
+    BANDS,
+    HOP_SECONDS,
+    REMEMBERED,
+    band_widths,
+    smooth_and_floor,
+)
+from audiobayes.models.speech_network import Memory, live_opinion
 from audiobayes.streams.base import Filter, either, overlapped, sine
 
 #: A frame whose mean power is under this, where the first sound had a peak of 1, is silence.
 SILENT = 1e-20
 _ITERATIONS = 2
-#: The noise's mean power lies so many times above the recent floor, in a band of one bin.
-_ABOVE_FLOOR = 3.5
-#: With no network, a band's noise is at most twice the median of so many. More is a note.
-_NOTE_BANDS = 15
-#: With no network, the sound is anchored at this share of the noise.
-_FAINT = 0.02
+#: The frames over which the channels' likeness is found, and by how much the background's first
+#: estimate may rise in a frame.
+_LIKENESS_FRAMES, _RISE = 300, 1.02
+#: With no network: the noise lies so many times above the floor, in a band of one bin. It is at
+#: most twice the median of so many bands, since more is a note. Sound rests at this share of it.
+_ABOVE_FLOOR, _NOTE_BANDS, _FAINT = 3.5, 15, 0.02
 
 
 @dataclass(frozen=True)
@@ -39,11 +46,11 @@ class Grid:
 
     @property
     def hop(self) -> int:
-        return round(network.HOP_SECONDS * self.rate)
+        return round(HOP_SECONDS * self.rate)
 
     @cached_property
     def widths(self) -> np.ndarray:
-        return speech_widths(self.hop)
+        return band_widths(self.hop + 1)
 
     def cells(self, frames: Array) -> Array:
         return jnp.fft.rfft(frames * sine(2 * self.hop))
@@ -66,90 +73,71 @@ def heard(power: Array) -> Array:
     return jnp.concatenate([power, lacking], -1)[..., :BANDS]
 
 
-class Carried(NamedTuple):
-    """What a frame leaves to the next."""
-
-    #: (2, bands) each: the shapes and the centres of the posteriors of v and r.
-    shapes: Array
-    centres: Array
-    #: (`REMEMBERED`, 1, bands): the latest powers of the bands that the network does not hear.
-    powers: Array
-
-    @classmethod
-    def first(cls, bands: int, unheard: int) -> "Carried":
-        return cls(
-            jnp.zeros((2, bands)), jnp.zeros((2, bands)), jnp.zeros((REMEMBERED, 1, unheard))
-        )
+def _data(power: Array, observed: list[bool], widths: np.ndarray, floor: Any = 1.0) -> Spectrogram:
+    live: Any = np.array(observed), np.ones(len(widths), bool)
+    frames = jnp.stack([power] * len(observed))
+    return Spectrogram(frames, *live, 2, floor=floor, widths=(*widths.tolist(),))  # type: ignore[call-arg,misc]
 
 
-def _filtered(
-    model: Model, grid: Grid, before: Carried, power: Array, expected: Array, pulls: Any
-) -> tuple[Carried, Array]:
-    """The posterior of a frame whose v and r are `expected` with these `pulls`; and its gains."""
-    unit, pulls = power.mean(), jnp.broadcast_to(pulls, expected.shape)
-    begun = before.shapes > 0
-    centres = jnp.stack([jnp.where(begun, before.centres, expected), expected], 1) / unit
-    centres = jnp.clip(centres, 1e-14, 1e12)
-    pulls = jnp.stack([jnp.where(begun, before.shapes, pulls), pulls], 1)
-    live: Any = np.array([False, True]), np.ones(len(power), bool)
-    data = Spectrogram(jnp.stack([power / unit] * 2), *live, 2, widths=(*grid.widths.tolist(),))  # type: ignore[call-arg,misc]
-    args, recipe = (data, speech.Anchors(*centres, pulls)), recipes.of(model)  # type: ignore[call-arg]
-    # A sound that is all but absent takes many steps to rise, so it starts with any excess.
-    excess = jnp.maximum(power / unit - 3 * centres[1, 1], centres[0].mean(0))
-    sound = centres[0].at[1].set(excess) if model is causal_chains.causal_chains else centres[0]
-    start = recipe.start_factors({"v": sound, "r": centres[1]}, data)
-    factors, found, _ = variational.solve(recipe.scheme, args, start, _ITERATIONS, _ITERATIONS)
-    shapes = jnp.stack([jnp.broadcast_to(factors[s].concentration, sound.shape)[1] for s in "vr"])
-    after = before._replace(shapes=shapes, centres=unit * jnp.stack([found[s][1] for s in "vr"]))
-    return after, Scope.of(model, args, found)["output"][1]
+def _fitted(model: Model, args: Any, start: Any) -> tuple[Any, Scope]:
+    recipe = recipes.of(model)
+    first = recipe.start_factors(start, args[0])
+    factors, centres, _ = variational.solve(recipe.scheme, args, first, _ITERATIONS, _ITERATIONS)
+    return factors, Scope.of(model, args, centres)
 
 
-def _noise(before: Carried, power: Array, widths: np.ndarray) -> tuple[Carried, Array]:
-    """From the recent floor of the bands that the network does not hear."""
-    powers = jnp.concatenate([before.powers, power[None, None]])
-    noise = jnp.exp(network.floor_of(powers)[0, 0]) * _ABOVE_FLOOR ** (widths**-0.5)
-    return before._replace(powers=powers[1:]), noise
+def frame_gains(
+    widths: np.ndarray, noises: Array, power: Array, variances: Array
+) -> tuple[Array, Array]:
+    """In the default model, under these (3, bands) of the voice, the music and the noise.
 
-
-def speech_gains(
-    grid: Grid, before: Carried, power: Array, odds: Array, scale: Array
-) -> tuple[Carried, Array]:
-    """Above the network's bands, speech is what stands over the noise while it hears speech."""
-    share, level = jax.nn.sigmoid(odds)[: len(power)], jnp.exp(scale)[: len(power)]
-    if len(power) > BANDS:
-        before, noise = _noise(before, power[BANDS:], grid.widths[BANDS:])
-        present = jnp.minimum(share[-tuning.TOP_BANDS :].mean() / tuning.SURELY_PRESENT, 1)
-        share = jnp.r_[share, present * jnp.maximum(1 - noise / power[BANDS:], 0)]
-        level = jnp.r_[level, jnp.ones_like(noise)]
-    share = jnp.clip(share, 1e-4, 1 - 1e-6)
-    expected = jnp.stack([share, 1 - share]) * level * power
-    return _filtered(
-        speech.speech_in_noise, grid, before, power, expected, speech.TRUST * grid.widths
+    `noises` is (2, bands): a running mean of the noise, and its lowest of late. They start at 0.
+    """
+    voice, music, noise = variances + 1e-6 * power
+    mean = noises[0] + (noise - noises[0]) / tuning.BACKGROUND_FRAMES
+    lowest = jnp.minimum(_RISE * noises[1] + 1e-4 * mean, mean)
+    unit = power.mean()
+    kept, noise, floor = (
+        (each / unit).clip(1e-14, 1e12)
+        for each in (voice + music, noise, tuning.BACKGROUND_SHARE * lowest)
     )
+    anchors = Anchors(kept[None], noise[None], music=music / (voice + music))
+    args = _data(power / unit, [True], widths, floor), anchors
+    return jnp.stack([mean, lowest]), _fitted(speech_in_noise, args, expected_of(*args))[1][
+        "output"
+    ][0]
 
 
-def _chain_gains(grid: Grid, before: Carried, power: Array) -> tuple[Carried, Array]:
-    before, noise = _noise(before, power, grid.widths)
-    around = np.arange(len(power))[:, None] + np.arange(_NOTE_BANDS) - _NOTE_BANDS // 2
-    noise = jnp.minimum(noise, 2 * jnp.median(noise[np.clip(around, 0, len(power) - 1)], 1))
-    pulls = np.outer([causal_chains.SOUND_PULL, causal_chains.NOISE_PULL], grid.widths)
-    expected = jnp.stack([_FAINT * noise, noise])
-    return _filtered(causal_chains.causal_chains, grid, before, power, expected, pulls)
+class _Likeness(NamedTuple):
+    """Sums that fade."""
 
+    #: (channels, bands): of the powers.
+    spectra: Array
+    #: (channels + 1, channels + 1): of the products of the whitened magnitudes, and of ones.
+    moments: Array
 
-class _State(NamedTuple):
-    #: (channels, hop) each: the latest input, and the output that is still being added up.
-    last: Array
-    tail: Array
-    memory: Memory | None
-    carried: Carried
+    def tied(self, power: Array) -> tuple["_Likeness", Array]:
+        """Channels that rise and fall together get their mean power, so a stereo image holds."""
+        fade = 1 - 1 / _LIKENESS_FRAMES
+        spectra = fade * self.spectra + power
+        magnitudes = jnp.pad(jnp.sqrt(power / spectra), ((0, 1), (0, 0)), constant_values=1)
+        moments = fade * self.moments + magnitudes @ magnitudes.T
+        covariance = (
+            moments[:-1, :-1] - jnp.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]
+        )
+        covariance += 1e-6 * moments[:-1, :-1]  # until they show otherwise, they are alike
+        scales = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
+        alike = jax.nn.hard_sigmoid(30 * (covariance / jnp.outer(scales, scales) - tuning.ALIKE))
+        weights = alike + 1e-9 * jnp.eye(len(power))
+        return _Likeness(spectra, moments), weights / weights.sum(1, keepdims=True) @ power
 
 
 @dataclass(frozen=True)
-class Denoiser(Filter):
+class _Masking(Filter):
+    """Its state is the latest input, the output that is still being added up, and its memory."""
+
     rate: int
     outputs: int
-    trained: bool
     #: The share of the estimated noise that is taken out.
     removed: float
 
@@ -158,24 +146,84 @@ class Denoiser(Filter):
         return Grid(self.rate)
 
     def __post_init__(self) -> None:
-        plan = dict.fromkeys("vr", "filtered, from the posterior of the frame before")
-        vars(self).update(hop=self.grid.hop, delay=self.grid.hop, plan=plan)
+        vars(self).update(hop=self.grid.hop, delay=self.grid.hop)
 
-    def first(self) -> _State:
-        silence, bands = jnp.zeros((self.outputs, self.hop)), len(self.grid.widths)
-        carried = Carried.first(bands, max(bands - BANDS * self.trained, 0))
-        return _State(silence, silence, Memory.empty(1) if self.trained else None, carried)
+    @abstractmethod
+    def first_memory(self) -> Any: ...
 
-    def step(self, weights: Weights, state: _State, block: Array) -> tuple[_State, Array]:
-        x, memory = self.grid.cells(jnp.concatenate([state.last, block], 1)), state.memory
-        power = self.grid.pooled((jnp.abs(x) ** 2).mean(0))
-        if memory:
-            odds, scale, memory = network.live_opinions(weights, memory, heard(power)[None, None])
-            carried, gains = speech_gains(self.grid, state.carried, power, odds[0, 0], scale[0, 0])
-        else:
-            carried, gains = _chain_gains(self.grid, state.carried, power)
+    @abstractmethod
+    def gains(self, weights: Weights, memory: Any, power: Array) -> tuple[Any, Array]:
+        """For (channels, bands)."""
+
+    def first(self) -> Any:
+        silence = jnp.zeros((self.outputs, self.hop))
+        return silence, silence, self.first_memory()
+
+    def step(self, weights: Weights, state: Any, block: Array) -> tuple[Any, Array]:
+        last, tail, memory = state
+        x = self.grid.cells(jnp.concatenate([last, block], 1))
+        power = self.grid.pooled(jnp.abs(x) ** 2)
+        later, gains = self.gains(weights, memory, power)
         # Silence teaches nothing, so the filter takes up after it where it left off.
-        kept = either(power.mean() > SILENT, (memory, carried), (state.memory, state.carried))
+        memory = either(power.mean() > SILENT, later, memory)
         frames = self.grid.sound(x * (1 - self.removed * (1 - self.grid.spread(gains))))
-        tail, final = overlapped(state.tail, frames[:, None])
-        return _State(block, tail, *kept), final
+        tail, final = overlapped(tail, frames[:, None])
+        return (block, tail, memory), final
+
+
+@dataclass(frozen=True)
+class Denoiser(_Masking):
+    with_music: bool
+    plan = dict.fromkeys(("v", "music", "r", "background"), "fitted to each frame")
+
+    def first_memory(self) -> Any:
+        channels, bands = self.outputs, len(self.grid.widths)
+        likeness = _Likeness(jnp.zeros((channels, bands)), jnp.zeros([channels + 1] * 2))
+        return Memory.empty(channels), likeness, jnp.zeros((channels, 2, bands))
+
+    def gains(self, weights: Weights, memory: Any, power: Array) -> tuple[Any, Array]:
+        network, likeness, noises = memory
+        if self.outputs > 1:
+            likeness, power = likeness.tied(power)
+        said, network = live_opinion(weights, network, heard(power)[None])
+        voice, music, scale = (each[0, :, : power.shape[1]] for each in said)
+        rest, music = jax.nn.sigmoid(-voice), music if self.with_music else -jnp.inf
+        shares = jax.nn.sigmoid(voice), rest * jax.nn.sigmoid(music), rest * jax.nn.sigmoid(-music)
+        variances = jnp.stack(shares, 1) * (jnp.exp(scale) * power)[:, None]
+        noises, gains = jax.vmap(partial(frame_gains, self.grid.widths))(noises, power, variances)
+        return (network, likeness, noises), gains
+
+
+@dataclass(frozen=True)
+class UntrainedDenoiser(_Masking):
+    """One gain serves all channels."""
+
+    plan = dict.fromkeys("vr", "filtered, from the posterior of the frame before")
+
+    def first_memory(self) -> Any:
+        """The latest powers; and the shapes and the centres of the posteriors of v and r."""
+        bands = len(self.grid.widths)
+        return jnp.zeros((REMEMBERED, 1, bands)), jnp.zeros((2, bands)), jnp.zeros((2, bands))
+
+    def gains(self, weights: Weights, memory: Any, power: Array) -> tuple[Any, Array]:
+        (recent, shapes, centres), widths, power = memory, self.grid.widths, power.mean(0)
+        recent, unit = jnp.concatenate([recent, power[None, None]]), power.mean()
+        noise = smooth_and_floor(recent)[1][0, 0] * _ABOVE_FLOOR ** (widths**-0.5)
+        around = np.arange(len(power))[:, None] + np.arange(_NOTE_BANDS) - _NOTE_BANDS // 2
+        noise = jnp.minimum(noise, 2 * jnp.median(noise[np.clip(around, 0, len(power) - 1)], 1))
+
+        def after(before: Array, now: Any) -> Array:
+            return jnp.stack([jnp.where(shapes > 0, before, now), now], 1)
+
+        sound, noise = (after(centres, jnp.stack([_FAINT * noise, noise])) / unit).clip(1e-14, 1e12)
+        pulls = after(shapes, np.outer([chains.SOUND_PULL, chains.NOISE_PULL], widths))
+        # A sound that is all but absent takes many steps to rise, so it starts with any excess.
+        excess = jnp.maximum(power / unit - 3 * noise[1], sound.mean(0))
+        args = _data(power / unit, [False, True], widths), Anchors(sound, noise, pulls)
+        factors, at = _fitted(
+            chains.causal_chains, args, {"v": sound.at[1].set(excess), "r": noise}
+        )
+        shapes = jnp.stack(
+            [jnp.broadcast_to(factors[s].concentration, sound.shape)[1] for s in "vr"]
+        )
+        return (recent[1:], shapes, unit * jnp.stack([at[s][1] for s in "vr"])), at["output"][1]

@@ -17,7 +17,8 @@ from audiobayes.jobs.options import removed_share, require_microphone
 from audiobayes.models.networks import bundled
 from audiobayes.streams.array import Enhancer
 from audiobayes.streams.base import Filter
-from audiobayes.streams.speech import Denoiser
+from audiobayes.streams.hum import HumCanceller
+from audiobayes.streams.speech import Denoiser, UntrainedDenoiser
 
 _LOWEST_RATE = 4000
 #: Sound this many times louder or fainter than the first would leave the range of float32, so the
@@ -58,12 +59,13 @@ def refuse_what_cannot_work(job: str, given: dict[str, Any]) -> None:
 def _filter_for(job: str, rate: int, channels: int, options: Any) -> Filter:
     removed = removed_share(options.max_reduction)
     if job == "denoise":
-        trained = options.preset == "default" and options.source != "music"
-        return Denoiser(rate, channels, trained, removed)
+        if options.preset == "untrained":
+            return UntrainedDenoiser(rate, channels, removed)
+        return Denoiser(rate, channels, removed, with_music=not options.speech)
     whole_number("channels", channels, 1, MOST_MICROPHONES)
     require_microphone(options.reference, channels)
     if channels == 1:
-        return Denoiser(rate, 1, True, removed)
+        return Denoiser(rate, 1, removed, with_music=False)
     return Enhancer(rate, channels, options.reference and options.reference - 1, removed)
 
 
@@ -113,6 +115,7 @@ class Stream:
         #: In samples: output from before the input began, and input that has no output yet.
         self._early = self._filter.delay
         self._owed = 0
+        self._hum = HumCanceller(self.rate, self.channels, self._filter.hop)
 
     @property
     def gains(self) -> np.ndarray:
@@ -125,6 +128,8 @@ class Stream:
         return int(self._filter.facts(self._state).get("held", 0)) + 1
 
     def _hop(self, block: np.ndarray) -> np.ndarray:
+        if not isinstance(self._filter, Enhancer):
+            block = block - self._filter.removed * self._hum(block)
         peak = np.abs(block).max()
         if peak and not self._unit / _FAINTER < peak <= _LOUDER * self._unit:
             self._state, self._unit = self._first, peak

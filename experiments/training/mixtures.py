@@ -1,8 +1,7 @@
-"""Random recordings of speech or music in noise, with their truth, as the network sees them."""
+"""Random recordings of voices, music and noise, with their truth, as the network sees them."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -11,42 +10,38 @@ from scipy import signal
 from audiobayes.dsp.transforms import STFT
 from audiobayes.experiments.training import sounds
 from audiobayes.experiments.training.sounds import RATE, Clips, excerpt, unit, wander
-from audiobayes.models.speech_network import BANDS, CLASSES, HOP_SECONDS, WIDTHS, features
+from audiobayes.models.speech_features import BANDS, BIN_HZ, HOP_SECONDS, LOW_BANDS, WIDTHS
 
 _STFT = STFT.sine(round(HOP_SECONDS * RATE))
 _HERTZ = _STFT.frequencies(RATE).astype(np.float32)
 #: From 0 to 1, by octaves above 150 Hz.
 _HEIGHT = np.log1p(_HERTZ / 150) / np.log1p(_HERTZ[-1] / 150)
-_POOL = np.repeat(np.eye(BANDS, dtype=np.float32) / WIDTHS.astype(np.float32), WIDTHS, axis=0)
+_POOL = np.repeat(np.diag(1 / np.float32(WIDTHS[:LOW_BANDS])), WIDTHS[:LOW_BANDS], axis=0)
+_TREBLE_HZ = BIN_HZ * (np.cumsum(WIDTHS) - WIDTHS)[LOW_BANDS:]
+#: How often a recording is of: talk, talk over music, the two in turn, music, and only noise.
+_SCENES = {"talk": 0.5, "bed": 0.19, "turns": 0.07, "music": 0.22, "noise": 0.02}
+#: The highest frequency of a recording's rate, and how often.
+_NYQUISTS = {8000: 0.45, 11025: 0.05, 16000: 0.04, 22050: 0.22, 24000: 0.24}
+#: Under music, this share of the noises are steady. So a knock there is taken for a drum.
+_STEADY_UNDER_MUSIC = 0.85
 #: Played at these speeds, in twentieths, each reader gives several voices. The last are children's.
 _SPEEDS = 16, 17, 18, 19, 20, 20, 21, 22, 23, 26, 30
 #: The most samples of the speech that are kept at each speed, which bounds the memory.
 _MOST_SAMPLES = 2400 * RATE
 #: How often a guest takes a turn, and how often a guest laughs, cries or sings rather than talks.
 _GUEST, _OUTBURST = 0.4, 0.6
-#: Each synthetic noise's share of the first layer of noise, and of any further one.
+#: Each noise's share of the first layer of noise, and of any further one; and if it is steady.
 _SHARES = {
-    "hiss": (0.2, 0.15),
-    "babble": (0.24, 0.14),
-    "traffic": (0.1, 0.06),
-    "motor": (0.02, 0.12),
-    "keyboard": (0.03, 0.07),
-    "clatter": (0.03, 0.16),
-    "whistles": (0.0, 0.05),
-    "music": (0.04, 0.04),
-    "recorded": (0.34, 0.21),
+    "hiss": (0.2, 0.15, True),
+    "babble": (0.24, 0.14, True),
+    "traffic": (0.1, 0.06, True),
+    "motor": (0.02, 0.12, True),
+    "keyboard": (0.03, 0.07, False),
+    "clatter": (0.03, 0.16, False),
+    "whistles": (0.0, 0.05, False),
+    "ambiences": (0.24, 0.1, True),
+    "events": (0.14, 0.15, False),
 }
-
-
-class Mixture(NamedTuple):
-    """In a batch, the recordings lie along an axis after the frames."""
-
-    #: (2, frames, bands): the network's input.
-    seen: Any
-    #: (3, frames, bands): the bands' means of |x|², |s|² and Re(s x*), for speech s in x.
-    truth: Any
-    #: Which of the network's `CLASSES` it is.
-    kind: Any
 
 
 def _at_speeds(clips: Clips, speeds: Sequence[int]) -> list[np.ndarray]:
@@ -72,6 +67,33 @@ def _levelled(cells: np.ndarray, decibels: float = 0.0) -> np.ndarray:
     return cells * np.float32(10 ** (decibels / 20) / np.sqrt(power + 1e-20))
 
 
+def _treble(rng: Generator, power: np.ndarray, steepest_db: float, top: float) -> np.ndarray:
+    """The powers of a source's bands above 8 kHz, which the corpus lacks, from those below.
+
+    They follow its top bands, the more so as those stand over the middle, as in a fricative. A
+    codec cuts them off at `top`, above which there is only the window's leakage.
+    """
+    frames, count = len(power), BANDS - LOW_BANDS
+    high = np.log(power[:, -rng.integers(3, 9) : -1].mean(1) + 1e-12)
+    slope = high - np.log(power[:, 68:84].mean(1) + 1e-12)
+    height = np.linspace(0.15, 1, count)
+    logs = high[:, None] + rng.uniform(0, 0.4) * np.outer(
+        (slope - slope.mean()).clip(-5, 5), height
+    )
+    for shape in height, np.sin(3 * height), np.sin(7 * height):
+        logs += rng.uniform(0, 0.7) * np.outer(wander(rng, frames, frames // 4), shape)
+    logs += height * rng.uniform(steepest_db, 4) / 4.34 + rng.uniform(0, 1) * wander(rng, count, 9)
+    logs += rng.standard_normal(logs.shape) / np.sqrt(0.8 * WIDTHS[LOW_BANDS:])
+    leakage = 10 ** rng.uniform(-9, -5.5) * power.mean(1, keepdims=True)
+    return (np.exp(logs) * (top > _TREBLE_HZ) + leakage).astype(np.float32)
+
+
+def _gate(rng: Generator, frames: int, least: float, most: float) -> np.ndarray:
+    """(frames, 1): 1 around any place, for between these shares of the frames on either side."""
+    away = np.abs(np.linspace(0, 1, frames) - rng.random())
+    return np.clip(100 * (rng.uniform(least, most) - away), 0, 1, dtype=np.float32)[:, None]
+
+
 class Simulator:
     """Holds the voices and a stock of noises. `stock` is how many of each kind it synthesises."""
 
@@ -83,7 +105,7 @@ class Simulator:
         rng: Generator,
         speech: Clips,
         outbursts: Sequence[Clips],
-        noises: Sequence[Clips],
+        noises: dict[str, Clips],
         music: Clips,
         stock: int,
     ) -> None:
@@ -93,9 +115,9 @@ class Simulator:
             for _ in range(12 * stock)
         ]
         self.outbursts = [_at_speeds(clips, (14, 17, 20, 23, 27)) for clips in outbursts]
-        self.recorded = [_at_speeds(clips, (14, 17, 20, 24)) for clips in noises]
-        self.made = {"music": [*music]}
-        for kind in [*sorted(_SHARES.keys() - {"music", "recorded"}), "rumble"]:
+        self.music = _at_speeds(music, (16, 18, 20, 23, 26))
+        self.made = {kind: _at_speeds(clips, (14, 17, 20, 24)) for kind, clips in noises.items()}
+        for kind in [*sorted(_SHARES.keys() - noises.keys()), "rumble"]:
             make = getattr(sounds, kind)
             make = partial(make, voices=self.voices) if kind == "babble" else make
             count = 3 * stock if kind == "babble" else stock
@@ -108,14 +130,13 @@ class Simulator:
         return _STFT.forward(audio)
 
     def _noise(
-        self, rng: Generator, length: int, line: np.ndarray | None, music: bool
+        self, rng: Generator, length: int, line: np.ndarray | None, steady: bool
     ) -> np.ndarray:
         layers = []
         for layer in range(rng.choice([1, 2, 2, 3, 4])):
-            odds = np.array([s[layer > 0] * (music or k != "music") for k, s in _SHARES.items()])
+            odds = np.array([each[layer > 0] * (each[2] >= steady) for each in _SHARES.values()])
             kind = list(_SHARES)[rng.choice(len(odds), p=odds / odds.sum())]
-            clips = self.made.get(kind) or self.recorded[rng.integers(len(self.recorded))]
-            cells = self._cells(excerpt(rng, clips, length), line)
+            cells = self._cells(excerpt(rng, self.made[kind], length), line)
             tilt = rng.uniform(-50, 8) if kind == "hiss" else rng.uniform(-24, 8)
             swell = rng.choice([0, 0, 0.2, 0.6]) * wander(rng, len(cells), int(rng.integers(2, 20)))
             cells *= _colour(rng, rng.uniform(0, 6), tilt + 10 * (line is not None))
@@ -152,8 +173,7 @@ class Simulator:
             guest = self._voice(
                 rng, (self._outburst if outburst else self._talk)(rng, length, rooms), line
             )
-            away = np.abs(np.linspace(0, 1, len(cells)) - rng.random())
-            turn = np.clip(100 * (rng.uniform(0.15, 0.5) - away), 0, 1, dtype=np.float32)[:, None]
+            turn = _gate(rng, len(cells), 0.15, 0.5)
             decibels = rng.uniform(-6, 6) if outburst else rng.uniform(-20, 3)
             cells += turn * (_levelled(guest, decibels) - cells)
         # Readers hardly pause, so pauses are cut where they are quiet: at either end, or within.
@@ -175,23 +195,55 @@ class Simulator:
         cells = self._speech(rng, length, None, rooms=0), self._noise(rng, length, None, False)
         return _STFT.inverse(np.stack(cells), length)
 
-    def mixture(self, rng: Generator, frames: int, kind: str | None = None) -> Mixture:
-        """Of one of the `CLASSES`, or by default of speech in any noise, music included."""
+    def _music(self, rng: Generator, length: int, line: np.ndarray | None) -> np.ndarray:
+        audio = excerpt(rng, self.music, length)
+        if rng.random() < 0.15:
+            audio = audio + rng.uniform(0.2, 1) * excerpt(rng, self.music, length)
+        if rng.random() < 0.15:
+            audio = sounds.in_a_room(rng, audio, rng.uniform(-6, 10), 1.5)
+        colour = _colour(rng, rng.uniform(0, 4), rng.uniform(-12, 14))
+        return _levelled(self._cells(audio, line) * colour)
+
+    def _sources(self, rng: Generator, frames: int, line: np.ndarray | None) -> list[np.ndarray]:
+        """The cells of the voice, the music and the noise. The first two have about unit power."""
         length = (frames - 1) * _STFT.hop
-        line = self.lines[rng.integers(len(self.lines))] if rng.random() < 0.2 else None
-        speech = self._speech(rng, length, line, self.rooms)
-        noise = self._noise(rng, length, line, not kind)
-        snr = rng.uniform(-4, 20) if rng.random() < 0.82 else rng.uniform(20, 50)
-        if kind == "neither" or (not kind and rng.random() < 0.02):
-            speech *= 1e-4
-        mix = speech
-        if kind == "music":
-            mix = self._cells(excerpt(rng, self.made["music"], length), line)
-            mix = _levelled(mix * _colour(rng, rng.uniform(0, 4), rng.uniform(-12, 12)))
-            if rng.random() < 0.2:
-                mix = _levelled(mix + _levelled(speech, rng.uniform(-5, 11)))
-            snr = rng.uniform(3, 28) if rng.random() < 0.65 else 70
-        mix = mix + _levelled(noise, -snr)
-        pairs = (mix, mix), (speech, speech), (speech, mix)
-        truth = np.stack([(a.real * b.real + a.imag * b.imag) @ _POOL for a, b in pairs])
-        return Mixture(features(truth[0]), truth, CLASSES.index(kind or "speech"))
+        scene = rng.choice(list(_SCENES), p=list(_SCENES.values()))
+        voice = music = np.zeros((frames, len(_HERTZ)), np.complex64)
+        if scene not in ("music", "noise"):
+            voice = self._speech(rng, length, line, self.rooms)
+        snr, steady = rng.uniform(-4, 20) if rng.random() < 0.82 else rng.uniform(20, 50), False
+        if scene not in ("talk", "noise"):
+            music = self._music(rng, length, line)
+            snr = rng.uniform(2, 28) if rng.random() < 0.62 else rng.uniform(28, 75)
+            steady = rng.random() < _STEADY_UNDER_MUSIC
+        if scene == "bed":
+            music = _levelled(music, rng.uniform(max(-24, -snr - 4), 4))
+        elif scene == "turns":
+            jingle = _gate(rng, frames, 0.12, 0.45)
+            voice, music = (1 - jingle) * voice, jingle * _levelled(music, rng.uniform(-8, 5))
+        elif scene == "music" and rng.random() < 0.25:  # a player who has not begun, or has ended
+            music *= _gate(rng, frames, 0.4, 0.9)
+        return [voice, music, _levelled(self._noise(rng, length, line, steady), -snr)]
+
+    def mixture(self, rng: Generator, frames: int) -> np.ndarray:
+        """(5, frames, bands): the bands' means of |x|², and of |s|² and Re(s x*) twice.
+
+        First s is the voice in the mixture x, and then the voice with the music.
+        """
+        line = self.lines[rng.integers(len(self.lines))] if rng.random() < 0.17 else None
+        voice, music, noise = self._sources(rng, frames, line)
+        kept = voice + music
+        mix = kept + noise
+        pairs = [(mix, mix), (voice, voice), (voice, mix), (kept, kept), (kept, mix)]
+        pairs += [(music, music), (noise, noise)]
+        low = np.stack([(a.real * b.real + a.imag * b.imag) @ _POOL for a, b in pairs])
+
+        nyquist = rng.choice(list(_NYQUISTS), p=list(_NYQUISTS.values()))
+        top = nyquist if rng.random() < 0.6 else rng.uniform(10000, 21000)
+        top = 0 if line is not None or rng.random() < 0.1 else top
+        v, m, n = (
+            _treble(rng, low[row], steepest, top) * (nyquist > _TREBLE_HZ)
+            for row, steepest in ((1, -38), (5, -38), (6, -25))
+        )
+        # So many bins are pooled there that the sources' powers add up.
+        return np.concatenate([low[:5], [v + m + n, v, v, v + m, v + m]], 2)

@@ -10,22 +10,26 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
+from jax import Array
 from numpy.random import Generator
 from scipy import signal
 
 from audiobayes.experiments.training.descent import save, train
-from audiobayes.experiments.training.mixtures import Mixture, Simulator
+from audiobayes.experiments.training.mixtures import Simulator
 from audiobayes.experiments.training.sounds import EARLY, RATE, excerpt, response, unit
 from audiobayes.experiments.training.speech import (
     FRAMES,
+    Batch,
     block,
-    prior_loss,
+    gain_loss,
     simulator_of,
-    starting_weights,
 )
 from audiobayes.jobs.dereverb.front_end import room_grid
-from audiobayes.models.speech_network import PRIOR_SHAPES, features
+from audiobayes.models.networks import Weights, bundled
+from audiobayes.models.speech_features import BANDS
+from audiobayes.models.speech_network import opinion
 
 _GRID = room_grid(RATE)
 #: The samples of the longest recording.
@@ -41,10 +45,10 @@ class Rooms:
         self.voices, self.noises = zip(
             *(simulator.dry_voice_and_noise(rng, _LONGEST) for _ in range(stock)), strict=True
         )
-        self.music = simulator.made["music"]
+        self.music = simulator.music
         self.responses = [response(rng) for _ in range(stock)]
 
-    def mixture(self, rng: Generator, frames: int, kind: str | None = None) -> Mixture:
+    def mixture(self, rng: Generator, frames: int) -> np.ndarray:
         length = (frames - 1) * _GRID.transform.hop
         early = whole = excerpt(rng, self.voices, length)
         if rng.random() > _DRY:
@@ -61,7 +65,11 @@ class Rooms:
         noise = unit(excerpt(rng, self.noises, length)) * 10 ** (-snr / 20)
         x, s = _GRID.transform.forward(np.stack([whole + noise, early]))
         truth = _GRID.means(np.stack([(a * b.conj()).real for a, b in ((x, x), (s, s), (s, x))]))
-        return Mixture(features(truth[0]), truth, 0)
+        return np.pad(truth, ((0, 0), (0, 0), (0, BANDS - truth.shape[2])))
+
+
+def loss(weights: Weights, batch: Batch) -> Array:
+    return gain_loss(jax.nn.log_sigmoid(opinion(weights, batch.seen).voice), batch.truth, 2e-3)[0]
 
 
 def main() -> None:
@@ -74,11 +82,12 @@ def main() -> None:
     rooms = Rooms(rng, simulator_of(args.corpus, rng, stock=40), stock=2500)
     args.out.mkdir(parents=True, exist_ok=True)
 
-    def blocks(number: int) -> Iterator[Mixture]:
-        return block(rooms.mixture, np.random.default_rng(number), (None,))
+    def blocks(number: int) -> Iterator[Batch]:
+        return block(rooms.mixture, np.random.default_rng(number))
 
-    first = starting_weights(rng, PRIOR_SHAPES, "speech")
-    weights, _ = train(prior_loss, first, blocks, args.steps, args.out / "rooms.pkl", rate=2e-3)
+    weights, _ = train(
+        loss, bundled("speech"), blocks, args.steps, args.out / "rooms.pkl", rate=2e-3
+    )
     save(args.out / "rooms.npz", weights)
 
 

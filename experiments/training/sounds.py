@@ -1,5 +1,6 @@
 """Synthetic noises, rooms and telephone lines at 16 kHz. Each takes a NumPy generator first."""
 
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,14 +13,17 @@ RATE = 16000
 #: The samples of a room's response that count as the voice's own.
 EARLY = RATE // 20
 _OCTAVES = 62.5 * 2.0 ** np.arange(8)
+#: One file in so many is set aside.
+_ASIDE = 20
 Clips = Sequence[np.ndarray]
 
 
-def read_folder(folder: Path) -> list[np.ndarray]:
-    """The first channel of every sound in it, at 16 kHz and at unit power."""
+def read_folder(folder: Path, aside: bool | None = None) -> list[np.ndarray]:
+    """The first channel of each sound, at 16 kHz and unit power: all, those `aside` or the rest."""
     clips = []
     for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in (".wav", ".flac", ".ogg", ".opus", ".mp3"):
+        chosen = aside in (None, zlib.crc32(path.name.encode()) % _ASIDE == 0)
+        if chosen and path.suffix.lower() in (".wav", ".flac", ".ogg", ".opus", ".mp3"):
             audio, rate = soundfile.read(path, dtype="float32", always_2d=True)
             audio = signal.resample_poly(audio[:, 0] - audio[:, 0].mean(), RATE, rate)
             clips += [unit(audio)] * bool(len(audio) > RATE // 4 and audio.any())

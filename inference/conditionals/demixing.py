@@ -1,9 +1,14 @@
 """Weighted covariances of an array's spectra, and the demixing matrices that they imply."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from audiobayes.inference.scope import Scope, Values
+from audiobayes.inference.updates import Conditional, Update
+from audiobayes.inference.variates import log_gamma
 from audiobayes.inference.variational import Point, Step
 from audiobayes.models.complex_parts import adjoint, as_complex, as_pairs, packed_products, unpack
 
@@ -52,17 +57,12 @@ def inverted(matrices: Array) -> tuple[Array, Array]:
     return jnp.moveaxis(both[:, size:], (0, 1), (-2, -1)), log_det
 
 
-def projected(q: Array, costs: Array, frames: Array) -> Array:
-    """Each row r in turn minimises r S rᴴ - frames log|det Q|², for its own S among `costs`.
-
-    So rᴴ is proportional to a column of S⁻¹ Q⁻¹, with r S rᴴ = frames (Ono's iterative projection).
-    """
-    costs = jnp.moveaxis(costs, 0, -1)
+def _row_by_row(q: Array, new_row: Callable[[Array, Array], Array]) -> Array:
+    """`new_row(m, column m of Q⁻¹)` replaces each row in turn. Both are (M, bins)."""
 
     def row(m: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         q, inverse = both
-        new = _solved(costs[m], inverse[:, m]).conj()
-        new *= jnp.sqrt(frames / (new * inverse[:, m]).real.sum(0))
+        new = new_row(m, inverse[:, m])
         new = jnp.where(jnp.isfinite(new).all(0), new, q[m])
         # Sherman and Morrison's formula keeps the inverse up to date.
         seen = (new[:, None] * inverse).sum(0)
@@ -73,6 +73,20 @@ def projected(q: Array, costs: Array, frames: Array) -> Array:
     return jnp.moveaxis(lax.fori_loop(0, q.shape[1], row, both)[0], -1, 0)
 
 
+def projected(q: Array, costs: Array, frames: Array) -> Array:
+    """Each row r in turn minimises r S rᴴ - frames log|det Q|², for its own S among `costs`.
+
+    So rᴴ is proportional to a column of S⁻¹ Q⁻¹, with r S rᴴ = frames (Ono's iterative projection).
+    """
+    costs = jnp.moveaxis(costs, 0, -1)
+
+    def best(m: Array, column: Array) -> Array:
+        new = _solved(costs[m], column).conj()
+        return new * jnp.sqrt(frames / (new * column).real.sum(0))
+
+    return _row_by_row(q, best)
+
+
 def _row_costs(scope: Scope) -> Array:
     """S = Σ_t x xᴴ/variance + the prior's precision + any nulls."""
     data, size = scope.data, scope["Q"].shape[1]
@@ -81,10 +95,49 @@ def _row_costs(scope: Scope) -> Array:
     return scatters(data.x, data.live / scope["variance"]) + nulls + ridge
 
 
-def _factor(scope: Scope, shared: Values) -> Point:
+def _definite_costs(scope: Scope) -> Array:
+    """In float32, rounding could leave one indefinite."""
     costs = _row_costs(scope)
-    # In float32, rounding could leave a cost indefinite.
-    costs += 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
+    return costs + 2 * jnp.finfo(scope["Q"].dtype).eps * costs * jnp.eye(costs.shape[-1])
+
+
+class _Rows(Conditional):
+    """p(row r | the rest) ∝ |r a|^(2 frames) exp(-r S rᴴ), where a is its column of Q⁻¹.
+
+    With S = L Lᴴ, the vector Lᴴ rᴴ is white but for its part along L⁻¹ a, whose squared length is
+    Gamma(frames + 1). That part's phase changes no density, and is kept.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self.costs, self.frames = _definite_costs(scope), scope.data.live.sum()
+        super().__init__(event_shape=scope["Q"].shape, validate_args=False)
+
+    def log_prob(self, value: Array) -> Array:
+        q = as_complex(value)
+        leaks = (q[..., None] * self.costs * q[..., None, :].conj()).real.sum()
+        return 2 * self.frames * inverted(q)[1].sum() - leaks
+
+    def move(self, key: Array, current: Array) -> Array:
+        keys, (bins, size) = jax.random.split(key), current.shape[:2]
+        roots = jnp.moveaxis(inverted(jnp.linalg.cholesky(self.costs))[0], 0, -1)
+        white = as_complex(jax.random.normal(keys[0], (size, size, bins, 2))) / 2**0.5
+        lengths = jnp.exp(log_gamma(keys[1], jnp.full((size, bins), self.frames + 1.0)) / 2)
+
+        def drawn(m: Array, column: Array) -> Array:
+            along = (roots[m] * column).sum(1)
+            along /= jnp.linalg.norm(along, axis=0)
+            free = white[m] + along * (lengths[m] - (along.conj() * white[m]).sum(0))
+            return (free.conj()[:, None] * roots[m]).sum(0)
+
+        return as_pairs(_row_by_row(as_complex(current), drawn))
+
+
+#: For a site Q whose outputs Q x have the site `variance`.
+UPDATE = Update("Q", lambda scope, _: _Rows(scope))
+
+
+def _factor(scope: Scope, shared: Values) -> Point:
+    costs = _definite_costs(scope)
     return Point(as_pairs(projected(as_complex(scope["Q"]), costs, scope.data.live.sum())))
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from audiobayes.inference.compiling.threads import tracing
 from audiobayes.inference.fitting import guides, progress
 from audiobayes.inference.fitting.chains import by_chains
 from audiobayes.inference.fitting.custom import PLAIN_METHODS, CustomModel
+from audiobayes.inference.fitting.hiding import Hiding
 from audiobayes.inference.fitting.problem import Problem, posed
 from audiobayes.inference.fitting.settings import Settings
 from audiobayes.inference.plan import Plan
@@ -30,6 +32,7 @@ __all__ = [
     "Settings",
     "fit",
     "fit_each",
+    "held_out",
     "plan",
 ]
 
@@ -103,6 +106,32 @@ def plan(
     settings = _settings(subject, method)
     with settings.on_device(), tracing():
         return _posed(subject, settings, (), Case(data, {}, 0)).plan
+
+
+def held_out(model: Model, *data: Any, share: float = 0.05, **options: Any) -> np.ndarray:
+    """Fit with a random share of the observed cells hidden, and give each one's log density.
+
+    The mean is a score, of which more is better. The same cells are hidden from every model of the
+    same data, so two results can be subtracted. Unlike LOO, it holds where each cell or frame has
+    latent sites of its own. The other arguments are those of `fit`.
+
+    Raises:
+        AudioBayesError: as `fit` does, and if no cell was hidden.
+    """
+    own = {name: options.pop(name) for name in options.keys() - signature(fit).parameters.keys()}
+    subject, data = _recognised(model, data, own, options.pop("updates", ()))
+    if not (isinstance(share, float) and 0 < share < 1):
+        raise AudioBayesError(f"share cannot be {share!r}. Give a number between 0 and 1.")
+    whole = subject if isinstance(subject, CustomModel) else _as_edit(subject)
+    if not (sites := [*whole.recipe.likelihood, *whole.outline(data).observed]):
+        raise AudioBayesError(
+            f"{whole.name} observes no site, so none can be hidden. Give it obs=."
+        )
+    hiding = Hiding(whole, sites[0], share)
+    scores = hiding.scores(fit(hiding.model, *data, **options))
+    if not len(scores):
+        raise AudioBayesError("No cell was hidden. Give a larger share, or more data.")
+    return scores
 
 
 class Case(NamedTuple):

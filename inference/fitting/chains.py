@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from audiobayes.inference import diagnostics, hmc, kernel, labels, nuts
+from audiobayes.inference import diagnostics, hmc, kernel, labels, modes, nuts
 from audiobayes.inference.compiling.programs import cached_export
 from audiobayes.inference.fitting.problem import Problem
 from audiobayes.inference.fitting.progress import Progress, tell
@@ -142,6 +142,8 @@ def by_chains(problem: Problem) -> Posterior:
     traced = Reading(keep, plan.sampler.traced, (), likelihood, density=bool(keep))
     if problem.recipe.plain and set(keep) >= set(plan.moving):  # the draws give the rest, if asked
         traced = Reading(keep)
+    if problem.recipe.several_modes and problem.settings.chains > 1:
+        traced = replace(traced, cells=likelihood[0][0])
     plan = replace(plan, sampler=replace(plan.sampler, traced=traced, averaged=averaged))
     chains = _Chains(problem, plan)
     chains.run_to(problem.settings.iterations)
@@ -164,8 +166,10 @@ def _posterior(chains: _Chains) -> Posterior:
         output_r_hat=_output_r_hat(last, problem.recipe.outputs),
         warnings=problem.warnings,
         length=diagnostics.Length(chains.done, chains.warmup, chains.thinning),
-        several_modes=problem.recipe.several_modes,
     )
+    if (cells := traces.pop(modes.CELLS, None)) is not None:
+        moments = (each[problem.recipe.outputs[0]] for each in (last.mean, last.variance))
+        info = replace(info, modes=modes.modes_of(*moments, info.traces, cells))
     posterior = SampledPosterior(
         plan=plan,
         info=info,

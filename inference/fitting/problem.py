@@ -148,7 +148,7 @@ def posed(
     widened = custom and recipe.start is not custom.recipe.start
     whole = given.keys() >= (usual.latent | sites.latent if widened else usual.latent).keys()
     start: dict[str, Any] = dict(given) if whole else recipe.start(rng, *data) | dict(given)
-    later = [recipe.start(rng, *data) for _ in range(settings.chains - 1) if recipe.several_modes]
+    later = [recipe.start(rng, *data) for _ in range(settings.chains - 1) if recipe.own_starts]
     stock = {} if recipe.plain else usual.latent
     new = {n: kind for n, kind in sites.latent.items() if custom and n not in stock}
     extra, planned = shaped(start, new | sites.param), None

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -19,9 +20,12 @@ from audiobayes.models import gamma_mrf as models
 
 
 def _noise(scope: Scope) -> Array:
-    """The steady noise r, or in a sum with no such site, all that is not kept."""
+    """The noise r with any background, or in a sum with no such site, all that is not kept."""
     gain, total = scope["output"], scope["variance"]
-    return jnp.broadcast_to(scope["r"], gain.shape) if "r" in scope.sites else (1 - gain) * total
+    if "r" not in scope.sites:
+        return (1 - gain) * total
+    background = scope["background"] if "background" in scope.sites else 0
+    return jnp.broadcast_to(scope["r"] + background, gain.shape)
 
 
 def _averaged(scope: Scope) -> Values:
@@ -72,18 +76,19 @@ def chain_learner(site: str) -> Learner:
 def sum_recipe(
     model: Model, start: Callable[..., Arrays], noise: str, anchored: bool, loose: bool = True
 ) -> Recipe:
-    """Of a model whose variance is v + r. `noise` names the sites that make up r.
+    """Of a model whose variance is a sum of v and more. `noise` names the other sites.
 
     Under `loose` anchors, Gibbs steps move a patch of cells only slowly, so HMC follows them.
     """
     kinds = {site: "logs" if "log" in site else "field" for site in ("v", *noise.split())}
+    pair = list(kinds.values()).count("field") <= 2
     learners = Learner("v_couplings", _learn_source, "contrastive divergence"), chain_learner("r")
     charged = "beliefs" in inspect.signature(model).parameters
     caveat = charged * ", under the beliefs' penalty on the gain, which the model does not declare"
     move = sources.hamiltonian(kinds) if anchored and loose else None
     return Recipe(
         Scheme(model, sources.steps(kinds), sources.objective, _removed_amplitude, caveat=caveat),
-        Sampler(sources.blocks(kinds, pair=True), learners, _traced, _averaged, hamiltonian=move),
+        Sampler(sources.blocks(kinds, pair), learners, _traced, _averaged, hamiltonian=move),
         {"vb": (1, 20), "gibbs": (2, 100)} if anchored else {"gibbs": (1, 400), "vb": (1, 25)},
         start,
         partial(sources.start_factors, kinds),
@@ -109,6 +114,9 @@ RECIPES = (
     sum_recipe(models.chain_noise, starts.tracked, "r", False),
     sum_recipe(models.tonal_percussive, starts.halves, "r", False),
     sum_recipe(models.white_noise_proper, starts.white, "r", True),
-    sum_recipe(models.chain_noise_proper, starts.tracked, "r", True),
-    sum_recipe(models.tonal_percussive_proper, starts.halves, "r", True),
+    # Either of two fields can explain a steady tone or a single hit.
+    replace(sum_recipe(models.chain_noise_proper, starts.tracked, "r", True), several_modes=True),
+    replace(
+        sum_recipe(models.tonal_percussive_proper, starts.halves, "r", True), several_modes=True
+    ),
 )

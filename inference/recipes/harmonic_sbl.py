@@ -16,6 +16,7 @@ from scipy import fft
 from audiobayes.inference import variates
 from audiobayes.inference.conditionals import sinusoids
 from audiobayes.inference.conditionals.missing import imputing
+from audiobayes.inference.conditionals.pitch_jumps import PitchJumps
 from audiobayes.inference.conditionals.special import digamma
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
@@ -127,6 +128,18 @@ class _Indicators(Conditional):
         )
 
 
+def _collapsed(scope: Scope) -> tuple[sinusoids.Amplitudes, Array]:
+    """The amplitudes' conditional, and each frame's log p(y, α, θ | γ), up to a constant."""
+    (amplitudes, solved), y = _amplitudes(scope, _prior_variance(scope)), as_complex(scope["y"])
+    density = -solved.log_det - (y.conj() * solved.whitened).real.sum(1)
+    density += scope.prior("alpha").log_prob(scope["alpha"]).sum(1)
+    if "counts" in scope.sites:
+        theta = scope["theta"]
+        terms = models.clustering(theta, scope["counts"]) + scope.prior("theta").log_prob(theta)
+        density += terms.sum((1, 2))
+    return amplitudes, density
+
+
 _UPDATES = (
     Update("u", lambda scope, _: _amplitudes(scope, _prior_variance(scope))[0]),
     Update("theta", lambda scope, _: _Indicators(scope)),
@@ -235,6 +248,8 @@ def _recipe(model: Model, indicators: bool) -> Recipe:
         Step("gamma", lambda scope, shared: _gamma(scope, shared["misfit"])),
     )
     updates = tuple(u for u in _UPDATES if u.site != "theta" or indicators)
+    jumping = ("alpha", "u", "theta") if indicators else ("alpha", "u")
+    updates += (Update(jumping, lambda scope, _: PitchJumps(scope, _collapsed), stepped=True),)
     return Recipe(
         Scheme(model, steps, _log_evidence, _explained_share, _moments, monotone=False),
         Sampler((Block(updates),), traced=_traced, averaged=lambda at: {"output": at["output"]}),

@@ -5,6 +5,7 @@ over every run. The pull on the window is exact, so what that misses is made up 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -107,7 +108,11 @@ def _averaged(scope: Scope) -> Values:
 
 @program(0)
 def drawn_clicks(model: Model, key: Array, data: models.Suspects, values: Values) -> Array:
-    """The output with a draw of each click, given the field and the other clicks."""
+    """The output, less the error that the fit makes on a sound and clicks drawn from it.
+
+    Eq. 1's own conditional is far too narrow, since Q averages the precisions of overlapping cells.
+    So the sound is synthesised from cells with the fitted variances.
+    """
     scope = Scope.of(model, (data,), values)
     if "clicks" not in values or not hasattr(scope.prior("clicks"), "log_odds"):
         return scope["output"]
@@ -116,7 +121,13 @@ def drawn_clicks(model: Model, key: Array, data: models.Suspects, values: Values
         keys = jax.random.split(jax.random.fold_in(key, number))
         return jax.random.bernoulli(keys[0], chance) * runs.sample(keys[1], data.places.shape[1])
 
-    return scope.with_values({"clicks": _by_window(scope, drawn)})["output"]
+    clicks, v = _by_window(scope, drawn), scope["variance"]
+    cells = jax.random.normal(jax.random.fold_in(key, len(data.places)), v.shape, jnp.complex64)
+    sound = synthesised(cells * jnp.sqrt(OVERLAP * v), data.hop)
+    heard = replace(data, heard=sound.at[data.places].add(clicks))
+    again = Scope.of(model, (heard,), values | {"clicks": clicks})
+    found = again.with_values({"clicks": _clicks_factor(again, {}).mean})["output"]
+    return scope["output"] - (found - sound)
 
 
 def local_variance(coefficients: np.ndarray) -> np.ndarray:

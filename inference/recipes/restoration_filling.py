@@ -47,6 +47,8 @@ _ANNEALED = 0.04
 _LATEST = 0.25
 #: A draw takes so many steps, from this one down.
 _DRAW_STEPS, _DRAW_FIRST_STEP = 30, 3.0
+#: It is the last of so many rounds, each of which ends with so many steps of the NMF.
+_DRAW_ROUNDS, _REFITS = 3, 4
 
 
 class _Splitting(Point):
@@ -158,24 +160,45 @@ def _pan_slope(scope: Scope) -> Array:
     return (pull - scope["pan"] * (pull * scope["pan"]).sum(0) / size**2) / size
 
 
-@program(0)
-def drawn_samples(model: Model, key: Array, data: models.Bounds, values: Values) -> Array:
-    """A draw of the output given the variances: draw a sound, and move it within the bounds.
+def _drawn(key: Array, scope: Scope) -> Array:
+    """The samples given the variances: draw a sound, and move it within the bounds.
 
     The sound is synthesised from cells with those variances. A draw from eq. 1 itself would be far
     too quiet: Q averages the precisions of overlapping cells, which shaves every peak off v.
     """
-    scope = Scope.of(model, (data,), values)
-    x = analysed(scope["output"], data.hop)
+    hop = scope.data.hop
+    x = analysed(scope["output"], hop)
     noise = jax.random.normal(key, x.shape, jnp.complex64)
     cells = _scaled(scope, noise, jnp.sqrt(OVERLAP * scope["variance"]))
-    centre = analysed(synthesised(cells, data.hop), data.hop)
+    centre = analysed(synthesised(cells, hop), hop)
 
     def closer(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        return _admm(scope, analysed(state[0], data.hop), state[1], step, centre), None
+        return _admm(scope, analysed(state[0], hop), state[1], step, centre), None
 
     steps = jnp.geomspace(_DRAW_FIRST_STEP, _LAST_STEP, _DRAW_STEPS)
     return lax.scan(closer, (scope["output"], (1 - _RELAXED) * x), steps)[0][0]
+
+
+@program(0)
+def drawn_samples(model: Model, key: Array, data: models.Bounds, values: Values) -> Array:
+    """A draw of the output, by stochastic EM from the mode.
+
+    The mode's variances were fitted to a repair that is smoother than any real sound. So they are
+    fitted again to each draw, and the next draw is made with those.
+    """
+
+    def refitted(_: Array, now: Values) -> Values:
+        for site in sorted({"activations", "bases"} & now.keys()):
+            scope = Scope.of(model, (data,), now)
+            now = now | {site: _nmf_step(site).factor(scope, {"power": scope["power"]}).mean}
+        return now
+
+    def round_(now: Values, key: Array) -> tuple[Values, None]:
+        now = now | {"samples": _drawn(key, Scope.of(model, (data,), now))}
+        return lax.fori_loop(0, _REFITS, refitted, now), None
+
+    last = lax.scan(round_, values, jax.random.split(key, _DRAW_ROUNDS))[0]
+    return Scope.of(model, (data,), last)["output"]
 
 
 def _start(rng: Generator, data: models.Bounds, rank: int = models.RANK) -> Arrays:

@@ -109,6 +109,7 @@ _RECIPE = Recipe(
     start_iterations=8,
     warmup_share=0.4,
     apart=shifted,
+    several_modes=True,
     closed_form="map",
     likelihood={"power": (0,), "look": (0,)},
 )

@@ -151,7 +151,9 @@ def _field_factor(
     count = weights * (1 + charged * _charge(scope) * (rest * precision if site == "v" else -gain))
     if isinstance(prior, GammaField):
         return given_mean_links(prior, scope[site], count, energy)
-    return dist.InverseGamma(prior.concentration + count.sum(), prior.rate + energy.sum())
+    shared_axes = tuple(range(energy.ndim - jnp.ndim(scope[site])))
+    count, energy = (cells.sum(shared_axes) for cells in (count, energy))
+    return dist.InverseGamma(prior.concentration + count, prior.rate + energy)
 
 
 def _field_gradient(site: str, scope: Scope) -> Array:

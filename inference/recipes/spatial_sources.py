@@ -1,7 +1,7 @@
 """Steps to the mode of `models/spatial_sources.py`, and the sources' images there.
 
-The log likelihood is -Σ (power/variance + log variance) over the outputs. Sampling holds the
-spatial matrices at their mode, and gives the source models to HMC.
+The log likelihood is -Σ (power/variance + log variance) over the outputs. The sampler draws the
+rows of Q exactly, and gives all else to HMC.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes.spatial_sources_start import start
 from audiobayes.inference.scope import Model, Scope, Values
-from audiobayes.inference.updates import Distributions, Hamiltonian, Sampler
+from audiobayes.inference.updates import Block, Distributions, Hamiltonian, Sampler
 from audiobayes.inference.variational import (
     Point,
     PositivePoint,
@@ -185,11 +185,12 @@ def drawn_images(model: Model, key: Array, data: Any, values: Values) -> Array:
 def _traced(scope: Scope) -> Values:
     """The sources are tied to directions, so their order is no arbitrary label."""
     cells = scope.data.live.sum() * scope["power"][..., 0].size
+    terms = scope.log_terms()
     energies = (_images(scope) ** 2).sum((2, 3)) * scope.data.live
     return {
         "source_shares": energies.sum((1, 2)) / energies.sum(),
         "patch_shares": patch_means((energies[0] / (energies.sum(0) + 1e-30)).T, scope.data.live),
-        "cell_log_likelihood": scope.log_terms()["power"].sum() / cells,
+        "cell_log_likelihood": (terms["power"].sum() + terms.get("jacobian", 0)) / cells,
     }
 
 
@@ -212,11 +213,17 @@ _STEPS = (
     *(multiplicative.step(site, _pulls) for site in "bhg"),
     demixing.step(),
 )
-_MOVE = Hamiltonian(("v", "b", "h", "g"), _mass)
+_MOVE = Hamiltonian(("v", "b", "h", "g", "root"), _mass, measured=("root",))
 RECIPES = (
     Recipe(
         Scheme(spatial_sources, _STEPS, point_objective, _first_share),
-        Sampler((), (), _traced, lambda at: {"images": _images(at)}, _SPATIAL, _MOVE),
+        Sampler(
+            (Block((demixing.UPDATE,)),),
+            (),
+            _traced,
+            lambda at: {"images": _images(at)},
+            hamiltonian=_MOVE,
+        ),
         {"map": (1, 15), "gibbs": (2, 60)},
         start,
         _points,

@@ -1,6 +1,6 @@
 """Variational EM for `models/spatial_voice.py`: factors for v and r, and points for the rest.
 
-Sampling holds Q where those steps leave it. `conditionals/beams.py` has the updates.
+`conditionals/beams.py` and `conditionals/demixing.py` have the updates.
 """
 
 from functools import partial
@@ -15,6 +15,7 @@ from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.scope import Arrays, Scope, Values
 from audiobayes.inference.updates import Block, Sampler
 from audiobayes.inference.variational import Scheme
+from audiobayes.models.complex_parts import as_complex, as_pairs, demixed
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
 
 #: Each variance over the cells, and what weighs it in the beams.
@@ -45,17 +46,21 @@ def _kept_amplitude(scope: Scope) -> Array:
 
 def _traced(scope: Scope) -> Values:
     cells = scope.data.live.sum() * scope["power"][..., 0].size
+    terms = scope.log_terms()
     return {
         "voice_share": _voice_share(scope),
         "patch_shares": patch_means(_shares(scope).T, scope.data.live),
-        "cell_log_likelihood": scope.log_terms()["power"].sum() / cells,
+        "cell_log_likelihood": (terms["power"].sum() + terms["jacobian"]) / cells,
     }
 
 
 def _averaged(scope: Scope) -> Values:
-    """`spread` is the variance of the voice in each beam, given the sites."""
-    voice = scope["voice"]
-    return {"output": scope["output"], "spread": voice * (1 - voice / scope["variance"])}
+    """`spread` is the voice's variance in each beam, given the sites, and `kept` its mean in x."""
+    voice, q = scope["voice"], scope["Q"]
+    back = as_pairs(demixing.inverted(as_complex(q))[0])
+    kept = demixed(back, scope["output"][:, None] * demixed(q, scope.data.x))
+    spread = voice * (1 - voice / scope["variance"])
+    return {"output": scope["output"], "kept": kept, "spread": spread, "Q": q}
 
 
 def _start(rng: np.random.Generator, data: VoiceSpectra) -> Arrays:
@@ -79,11 +84,11 @@ _STEPS = (
     *(beams.source_step(site, _term) for site in _WEIGHTS),
     demixing.step(every=2),
 )
-_SWEEP = Block(tuple(beams.update(site, _term) for site in (*_WEIGHTS, *_POINTS)))
+_SWEEP = Block((*(beams.update(site, _term) for site in (*_WEIGHTS, *_POINTS)), demixing.UPDATE))
 RECIPES = (
     Recipe(
         Scheme(spatial_voice, _STEPS, partial(beams.objective, "Q"), _kept_amplitude),
-        Sampler((_SWEEP,), (), _traced, _averaged, ("Q",)),
+        Sampler((_SWEEP,), (), _traced, _averaged),
         {"vb": (1, 4), "gibbs": (2, 60)},
         _start,
         partial(beams.start_factors, _WEIGHTS, "Q"),
@@ -92,5 +97,6 @@ RECIPES = (
         apart=partial(shifted, reach=0.3),
         thorough=160,
         likelihood={"power": (2,), "jacobian": ()},
+        outputs=("kept",),
     ),
 )

@@ -1,15 +1,19 @@
-"""The recipe of `models/speech.py`: a sum of two fields, which start at their anchors."""
+"""The recipe of `models/speech.py`: a sum of sources, which start at their anchors."""
+
+from dataclasses import replace
 
 from numpy.random import Generator
 
 from audiobayes.inference.recipes.gamma_mrf import sum_recipe
 from audiobayes.inference.scope import Arrays
 from audiobayes.models.sources import Spectrogram
-from audiobayes.models.speech import Anchors, speech_in_noise
+from audiobayes.models.speech import Anchors, expected_of, speech_in_noise
 
 
-def at_anchors(rng: Generator, data: Spectrogram, anchors: Anchors) -> Arrays:
-    return {"v": anchors.speech, "r": anchors.noise}  # type: ignore[dict-item]
+def _at_anchors(rng: Generator, data: Spectrogram, anchors: Anchors) -> Arrays:
+    return expected_of(data, anchors)  # type: ignore[return-value]
 
 
-RECIPES = (sum_recipe(speech_in_noise, at_anchors, "r", anchored=True, loose=False),)
+_SUM = sum_recipe(speech_in_noise, _at_anchors, "music r background", anchored=True, loose=False)
+# The anchors are tight, so VB needs few iterations.
+RECIPES = (replace(_SUM, methods={**_SUM.methods, "vb": (1, 6)}, start_iterations=6),)

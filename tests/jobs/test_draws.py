@@ -82,7 +82,7 @@ def test_draws_have_the_posteriors_spread_through_the_joins_of_chunks():
 def test_the_intervals_from_the_draws_hold_the_truth_even_where_the_guard_acts(snr):
     guitar = samples.load("guitar")[: 4 * RATE]
     mix = guitar + samples.at_snr(np.random.default_rng(0).normal(size=len(guitar)), guitar, snr)
-    everywhere, loud = coverage(Case("", RATE, mix, guitar), "vb", draws=19)
+    everywhere, loud = coverage("denoise", Case("", RATE, mix, guitar))
     assert 0.8 < everywhere < 0.97
     assert loud > 0.7
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,9 +31,6 @@ class Facts(NamedTuple):
 class DenoisePreset(Preset):
     #: That of the result's `variance`.
     grid: Grid
-    #: The stretches of speech and of music, and whether the network chose them.
-    stretches: Any = ()
-    judged = False
 
     def __init__(self, recording: Recording, options: DenoiseOptions) -> None:
         super().__init__(recording, options)

@@ -33,6 +33,8 @@ class Cleaned(NamedTuple):
 
     noisy: Noisy | None
     filtered: Filtered | None = None
+    #: (frames,): by how much a voice prevails over music, if the network was asked.
+    spoken: np.ndarray | None = None
 
 
 def hum_only(chunk: Chunk, noisy: Noisy | None, share: float) -> Output:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk
+from audiobayes.jobs import stretches
 from audiobayes.jobs.base import Findings
-from audiobayes.jobs.denoise import stretches, tuning
+from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.base import Facts
 from audiobayes.jobs.denoise.filtering import Filtered
-from audiobayes.jobs.denoise.front_end import Noisy, regridded
+from audiobayes.jobs.denoise.front_end import Noisy
 from audiobayes.jobs.restore.findings import RestoreFindings
 
 NO_FLOOR = "the noise is never heard alone, so less or none of it was removed"
@@ -31,6 +32,8 @@ class DenoiseFindings(Findings):
         self.hum: dict[str, float] | None = None
         #: The kinds of damage that showed.
         self.damage: set[str] = set()
+        #: Each chunk's evidence of speech against music, by frame.
+        self.spoken: list[np.ndarray] = []
         self.doubtful: list[dict[str, Any]] = []
         #: For a report: the powers of the input and of the noise in each bin, summed over chunks.
         self.spectra, self.chunks = np.zeros((2, len(preset.grid.widths))), 0
@@ -41,7 +44,7 @@ class DenoiseFindings(Findings):
         for part, mended in facts.repairs:
             self.repairs.add(part, mended)
         self.damage |= facts.damage
-        noisy, filtered = facts.cleaned
+        noisy, filtered, spoken = facts.cleaned
         grid = self.preset.grid
         hop = grid.transform.hop
         frames = grid.transform.frames(chunk.audio.shape[1])
@@ -57,14 +60,18 @@ class DenoiseFindings(Findings):
         if noisy and filtered:
             self._add_fit(chunk, noisy, filtered)
             variance = noisy.by_channel(filtered.variance + filtered.offset).mean(0)
-            variance = regridded(variance, noisy.grid, grid, frames)
+        # With no network, the user's word stands.
+        spoken = (
+            np.full(frames, 1e-3 if self.options.speech else -1e-3) if spoken is None else spoken
+        )
+        self.spoken.append(spoken[chunk.own_frames(hop)].astype(np.float16))
         if self.options.in_memory:
             self.variances.append(variance[chunk.own_frames(hop)] * scale * scale)
         if noisy and filtered and self.options.report:
             both = noisy.power, noisy.observed * filtered.noise
             for row, cells in enumerate(both):
                 mean = noisy.by_channel(cells[noisy.observed_frames]).mean((0, 1))
-                self.spectra[row] += regridded(mean[None], noisy.grid, grid, 1)[0] * scale**2
+                self.spectra[row] += mean * scale**2
             self.chunks += 1
 
     def _add_fit(self, chunk: Chunk, noisy: Noisy, filtered: Filtered) -> None:
@@ -126,11 +133,14 @@ class DenoiseFindings(Findings):
         return self.preset.grid.spread(np.concatenate(self.variances))
 
     def as_dict(self) -> dict[str, Any]:
+        spoken = np.concatenate(self.spoken, dtype=np.float32)
         return {
             "input_snr_db": self._decibels("sound", "noise"),
             "removed_db": self._decibels("noise_before", "noise_after") or 0.0,
             "level_drop_db": self._decibels("before", "after") or 0.0,
-            "sources": stretches.in_seconds(self.preset.stretches, self.recording.rate),
+            "sources": stretches.divided(
+                spoken, self.preset.grid.hop_seconds, self.recording.seconds
+            ),
             "hum": self.hum,
             "damage": sorted(self.damage),
             "doubtful": self.doubtful,
@@ -145,27 +155,20 @@ class DenoiseFindings(Findings):
     def tables(self) -> dict[str, Iterable[str] | bytes]:
         return self.repairs.tables() if self.repaired else {}
 
-    def _decision(self, found: dict[str, Any]) -> str:
-        speech = [each for each in found["sources"] if each["source"] == "speech"]
-        if len(found["sources"]) > 1:
-            return (
-                f"Heard speech at {stretches.spans(speech)}, and treated the rest as music. "
-                "--source speech or --source music overrules that."
-            )
-        if speech:
-            return "Heard speech. If it is music or singing, run again with --source music."
-        if self.preset.stretches[0].spoken > tuning.SOME_SPEECH:
-            return (
-                "Heard a voice, but perhaps music too, so took the careful model. "
-                "To keep only the voice, run again with --source speech."
-            )
-        return "Treated it as music. If it is speech, --source speech removes more."
-
     def lines(self, found: dict[str, Any]) -> list[str]:
         lines = self.repairs.lines(found["restore"]) if self.repaired else []
         if (snr := found["input_snr_db"]) is not None:
-            lines += [self._decision(found)] if self.preset.judged else []
             lines.append(f"The input's sound is about {snr:.1f} dB above its noise.")
+        music = [each for each in found["sources"] if each["source"] == "music"]
+        if (
+            music
+            and snr is not None
+            and self.options.preset == "default"
+            and not self.options.speech
+        ):
+            lines.append(
+                f"Kept music at {stretches.spans(music)}. --source speech keeps only voices."
+            )
         if hum := found["hum"]:
             lines.append(
                 f"Found mains hum at {hum['hertz']:.2f} Hz, in {hum['harmonics']} harmonics."

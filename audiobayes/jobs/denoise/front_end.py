@@ -4,46 +4,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from audiobayes.dsp.hum import Hum, find_hum
 from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.spectra import Grid, Spectra, sounding_frames
 from audiobayes.dsp.transforms import STFT, fast_hop
 from audiobayes.jobs.denoise import tuning
-from audiobayes.models import speech_network
 from audiobayes.models.sources import Spectrogram
-
-
-def speech_widths(hop: int) -> np.ndarray:
-    """The bins in the network's bands, and in ever wider ones above them."""
-    starts = [0, *np.cumsum(speech_network.WIDTHS)]
-    while starts[-1] <= hop:
-        starts.append(round(starts[-1] * tuning.TREBLE_BAND_RATIO))
-    return np.diff([start for start in starts if start <= hop], append=hop + 1)
-
-
-def speech_grid(rate: int) -> Grid:
-    hop = fast_hop(speech_network.HOP_SECONDS, rate)
-    return Grid(STFT.sine(hop), rate, speech_widths(hop))
+from audiobayes.models.speech_features import HOP_SECONDS
 
 
 def field_grid(rate: int) -> Grid:
     """Twice the speech grid's hop. Pooling the treble saves work at high rates."""
-    transform = STFT.sine(2 * fast_hop(speech_network.HOP_SECONDS, rate))
+    transform = STFT.sine(2 * fast_hop(HOP_SECONDS, rate))
     fine = int((transform.frequencies(rate) <= tuning.FINE_HZ).sum())
     starts = np.r_[:fine, fine : transform.hop + 1 : tuning.POOLED_BINS]
     return Grid(transform, rate, np.diff(starts, append=transform.hop + 1))
-
-
-def regridded(cells: np.ndarray, old: Grid, new: Grid, frames: int) -> np.ndarray:
-    """As that many frames of a grid whose hop is a multiple of the old one's."""
-    if new is old:
-        return cells
-    step = new.transform.hop // old.transform.hop
-    rows = np.minimum(step * np.arange(frames), len(cells) - 1)
-    columns = np.rint(np.interp(new.hertz, old.hertz, np.arange(len(old.widths))))
-    return ndimage.convolve1d(cells, [0.25, 0.5, 0.25], axis=0)[rows][:, columns.astype(int)]
 
 
 def _unlike(power: np.ndarray) -> bool:

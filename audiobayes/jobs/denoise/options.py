@@ -13,7 +13,7 @@ from audiobayes.jobs.options import Options, choice, methods, option, presets, t
 class DenoiseOptions(Options):
     source: str = choice(
         ("auto", "speech", "music"),
-        "what is to be kept; auto decides for each stretch",
+        "what is to be kept; auto keeps voices and music",
         basic=True,
         picks_model=True,
     )
@@ -58,5 +58,7 @@ class DenoiseOptions(Options):
             )
         if self.noise == "auto":
             self.noise = "white" if published else "varying"
+        if self.preset == "default" and (self.source == "music" or self.noise != "varying"):
+            self.preset = "untrained"
         if self.restore is None and (published or self.max_reduction == 0):
             self.restore = False

@@ -24,7 +24,7 @@ FEWEST_TONE_FRAMES, TONE_STEADINESS = 30, 0.5
 
 
 class NoisePriors(NamedTuple):
-    """How boldly the default model claims sound for the noise."""
+    """How boldly the untrained model claims sound for the noise."""
 
     time_coupling: float
     frequency_coupling: float
@@ -60,27 +60,14 @@ CLIFF_FOOT, CLIFF_LOOSENING = 0.01, 1e-3
 #: The spectrum's coupling under a sample of noise that is as long as the chunk.
 SAMPLE_COUPLING = 10
 
-# The speech model's anchors
+# The default model's anchors
 #: Channels share one gain if their magnitudes correlate at least this much. Chosen by hand.
 ALIKE = 0.5
-#: Above 8 kHz each band ends at this multiple of its start. Speech is surely there if it has this
-#: share of so many of the network's top bands. All three were chosen by hand.
-TREBLE_BAND_RATIO, SURELY_PRESENT, TOP_BANDS = 1.05, 0.3, 8
-#: There a frame counts towards the noise by this power of the absence of speech. The noise is at
-#: most so many times the power under which this share of the frames lie.
-ABSENCE_POWER, MOST_NOISE, QUIET_SHARE = 4, 3, 0.2
+#: The background is first taken to be this share of the lowest mean noise of so many frames.
+BACKGROUND_SHARE, BACKGROUND_FRAMES = 0.5, 31
 #: This share of a noise sample's power is taken to be in every cell, though this share of any cell
 #: may still be speech.
 SURELY_NOISE, MAYBE_SPEECH = 0.7, 0.02
-
-# Speech or music
-#: The network's verdicts are averaged over so many of its frames.
-BLOCK_FRAMES = 16
-#: One reading of a chunk is enough if it gives speech or music this share of the two.
-SURE_SHARE = 0.9
-#: In seconds of speech: what a second of music and of neither counts against the speech model, and
-#: what a switch costs. Music weighs most, since the speech model wrecks it.
-MUSIC_WEIGHT, NEITHER_WEIGHT, SWITCH_EVIDENCE = 2.8, 0.3, 2.6
 
 # The guard
 #: A patch of (frames, bins) lies on the floor if its power is under this multiple of the noise's.
@@ -105,7 +92,5 @@ OTHER_MODE_DB = 2.0
 LEAST_TRUST = 0.9
 #: Noise that fell by less than so many dB is as good as untouched, unless the SNR was over this.
 LEAST_REDUCTION_DB, CLEAN_SNR_DB = 1.0, 35.0
-#: A stretch that went to the careful model may hold a voice if this share of it sounds like one.
-SOME_SPEECH = 0.15
 #: A recording whose level fell by this many dB has lost nearly all of its sound.
 EMPTIED_DB = 15.0

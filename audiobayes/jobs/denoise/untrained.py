@@ -17,7 +17,6 @@ from audiobayes.jobs.denoise.base import DenoisePreset
 from audiobayes.jobs.denoise.front_end import Noisy, field_grid
 from audiobayes.jobs.denoise.noise_sample import NoiseProfile, noise_profile
 from audiobayes.jobs.denoise.options import DenoiseOptions
-from audiobayes.jobs.denoise.stretches import Stretch
 from audiobayes.jobs.wiener import as_edited
 from audiobayes.models import gamma_mrf
 
@@ -107,7 +106,7 @@ def _in_one_mode(posterior: Posterior) -> Posterior:
     """Chains far apart on the noise have found different modes. The first started best."""
     apart = np.ptp(posterior.info.traces["noise_db"].mean(1)) >= tuning.OTHER_MODE_DB
     return (
-        posterior.first_chain() if apart and isinstance(posterior, SampledPosterior) else posterior
+        posterior.of_chains([0]) if apart and isinstance(posterior, SampledPosterior) else posterior
     )
 
 
@@ -125,7 +124,6 @@ class Untrained(DenoisePreset):
         self.priors = tuning.SAMPLED if options.settings.method == "gibbs" else tuning.CAREFUL
         if options.speech:
             self.priors = tuning.SPEECH
-        self.stretches = [Stretch(0, recording.samples, "speech" if options.speech else "music")]
 
     @classmethod
     def models_for(cls, options: DenoiseOptions) -> tuple[Model, ...]:

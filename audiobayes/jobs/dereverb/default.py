@@ -10,8 +10,7 @@ from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import draws
 from audiobayes.jobs.base import Fit, Output, Preset, Steps
-from audiobayes.jobs.denoise import stretches
-from audiobayes.jobs.dereverb import tuning
+from audiobayes.jobs.dereverb import music, tuning
 from audiobayes.jobs.dereverb.front_end import Heard, room_grid
 from audiobayes.jobs.dereverb.options import DereverbOptions
 from audiobayes.jobs.options import removed_share
@@ -34,14 +33,14 @@ class Default(Preset):
         super().__init__(recording, options)
         self.grid = room_grid(self.rate)
         self.share = removed_share(options.max_reduction)
-        self.stretches = [stretches.Stretch(0, recording.samples, "speech")]
-        if options.source == "auto":
-            self.stretches = stretches.judged(recording, tuning.MUSIC_WEIGHT)
         chunking = Chunking(self.grid.transform.hop, tuning.CHUNK_FRAMES, tuning.OVERLAP_FRAMES)
-        self.chunking = stretches.cut_at(chunking, self.stretches)
+        self.stretches = [{"start": 0.0, "end": round(recording.seconds, 2), "source": "speech"}]
+        if options.source == "auto":
+            self.stretches = music.stretches_of(recording, chunking)
+        self.chunking = music.cut_at(chunking, self.stretches, self.rate)
 
     def process(self, chunk: Chunk) -> Steps[Output]:
-        spoken = stretches.source_of(chunk, self.stretches) == "speech"
+        spoken = music.spoken(chunk, self.stretches, self.rate)
         if not (heard := spoken and Heard.of(chunk.audio, self.grid, self.chunking)):
             return Output({"dry": chunk.audio, "removed": np.zeros_like(chunk.audio)})
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from audiobayes.dsp.chunks import Chunk
+from audiobayes.jobs import stretches
 from audiobayes.jobs.base import Findings
-from audiobayes.jobs.denoise import stretches
 from audiobayes.jobs.dereverb import tuning
 from audiobayes.jobs.dereverb.default import Room
 
@@ -33,7 +33,7 @@ class DereverbFindings(Findings):
                 centre = np.average(np.log(t60s), weights=tails * samples)
                 for name, share in ("t60", 0.5), ("t60_5", 0.05), ("t60_95", 0.95):
                     found[name] = round(float(np.exp(centre + tuning.T60_ERROR * ndtri(share))), 2)
-        return found | {"sources": stretches.in_seconds(self.preset.stretches, self.recording.rate)}
+        return found | {"sources": self.preset.stretches}
 
     def lines(self, found: dict[str, Any]) -> list[str]:
         lines = []

@@ -10,11 +10,10 @@ from audiobayes.dsp.chunks import Chunking
 from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.spectra import Grid, Spectra, sounding_frames
 from audiobayes.dsp.transforms import STFT, fast_hop, sine_window
-from audiobayes.jobs.denoise.front_end import speech_widths
 from audiobayes.jobs.dereverb import tuning
-from audiobayes.jobs.listening import Hearing
+from audiobayes.jobs.listening import opinion_on
 from audiobayes.models.room import RoomSpectra
-from audiobayes.models.speech_network import BANDS, HOP_SECONDS
+from audiobayes.models.speech_features import HOP_SECONDS, LOW_BANDS, band_widths
 
 #: No variance is taken to be under this, in a sound of unit power.
 _LEAST = 1e-10
@@ -23,7 +22,7 @@ _LEAST = 1e-10
 def room_grid(rate: int) -> Grid:
     """The speech network's hop and bands, under a window twice as long, which the taps need."""
     hop = fast_hop(HOP_SECONDS, rate)
-    widths = 2 * speech_widths(hop)
+    widths = 2 * band_widths(hop + 1)
     widths[0] = 1
     return Grid(STFT(hop, sine_window(4 * hop), "constant"), rate, widths)
 
@@ -68,22 +67,21 @@ class Heard:
     @property
     def _widths(self) -> np.ndarray:
         """Of the bands that have taps: those that the network hears."""
-        return self.spectra.grid.widths[:BANDS]
+        return self.spectra.grid.widths[:LOW_BANDS]
 
     def power_of(self, unpredicted: np.ndarray) -> np.ndarray:
         """(frames, bands), from the model's site of that name."""
         grid = self.spectra.grid
         bins = (unpredicted**2).sum(1).mean(1).T
         low = Grid(grid.transform, grid.rate, self._widths).means(bins)
-        return np.c_[low + _LEAST, self.power[:, BANDS:]]
+        return np.c_[low + _LEAST, self.power[:, LOW_BANDS:]]
 
     def voice_shares(self, power: np.ndarray) -> np.ndarray:
         """(frames, bands): how much of that power the network takes for the dry voice."""
-        hearing = Hearing(power[self.live, :BANDS], len(power), "rooms")
-        heard = expit(hearing.odds_and_scale()[0])
+        heard = expit(opinion_on(power[self.live, :LOW_BANDS], len(power), "rooms").voice)
         shares = np.zeros_like(power)
         shares[self.live] = heard[:, -tuning.TOP_BANDS :].mean(1, keepdims=True)
-        shares[self.live, :BANDS] = heard
+        shares[self.live, :LOW_BANDS] = heard
         return shares
 
     def echo(self, tail: float) -> Any:
@@ -101,7 +99,7 @@ class Heard:
         arrays: Any = {
             "x": x,
             "pooling": np.eye(len(widths)).repeat(widths, 0),
-            "treble": self.power[:, BANDS:],
+            "treble": self.power[:, LOW_BANDS:],
             "counts": grid.widths * len(self.cells),
             "floor": np.quantile(self.power[self.live], tuning.FLOOR_QUANTILE, axis=0),
             "voice": voice + least,

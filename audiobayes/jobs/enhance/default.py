@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk
@@ -10,6 +11,8 @@ from audiobayes.dsp.hum import find_hum
 from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.spectra import Grid, Spectra
 from audiobayes.dsp.transforms import STFT, fast_hop
+from audiobayes.inference.compiling.threads import tracing
+from audiobayes.inference.recipe import read
 from audiobayes.inference.scope import Arrays
 from audiobayes.io.recording import Recording
 from audiobayes.jobs.base import Fit, Steps
@@ -21,10 +24,12 @@ from audiobayes.jobs.enhance.postfilter import spatial_modes
 from audiobayes.jobs.enhance.prior import Listening, cells_of, snr_db, speech_grid
 from audiobayes.jobs.enhance.untrained import whitened
 from audiobayes.jobs.enhance.voice import Voice, VoicePreset, with_treble
-from audiobayes.jobs.wiener import Wiener
+from audiobayes.jobs.wiener import Wiener, resynthesised
 from audiobayes.models.complex_parts import as_complex
 from audiobayes.models.robust_nmf import shaped
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
+
+_DRAWN = "output", "kept", "spread", "Q"
 
 
 def _together(sounding: np.ndarray, weights: np.ndarray, asked: int | None) -> list[int]:
@@ -109,16 +114,27 @@ class Default(VoicePreset):
         carry = self.holding((yield from self.carried()), among, merits)
         own = among.index(carry.held)
         level = mics.levels[places[own]]
-        wiener = Wiener(spectra, as_complex(posterior.mean["Q"]) @ beams, slice(own, own + 1))
+        back = np.linalg.inv(beams)[:, own, :, None]
 
         def kept(state: Arrays) -> np.ndarray:
             """Where a microphone is silent the beams mean nothing, so one gain serves them all."""
-            gains = state["output"][..., : spectra.frames]
-            return np.where(observed, gains, gains[:, -1:]).transpose(1, 2, 0)
+            parts, gains = (state[name][..., : spectra.frames] for name in ("kept", "output"))
+            cells = (back * (parts[:, 0] + 1j * parts[:, 1])).sum(1)
+            return np.where(observed, cells, gains[:, -1] * x[:, own]).T
 
-        mean = kept(posterior.mean)
-        (found,) = wiener.cells(mean)
-        spread = (observed * posterior.mean["spread"][..., : spectra.frames]).transpose(1, 2, 0)
+        def unsure(state: Arrays) -> tuple[Wiener, np.ndarray]:
+            wiener = Wiener(spectra, as_complex(state["Q"]) @ beams, slice(own, own + 1))
+            return wiener, (observed * state["spread"][..., : spectra.frames]).transpose(1, 2, 0)
+
+        state = {name: posterior.output(name) for name in _DRAWN}
+        found = kept(state)
+        # The beams of different draws cannot be averaged, so the level is set by one draw.
+        if posterior.chain_variances:
+            with tracing():
+                state = read(
+                    posterior.recipe.sampler, posterior.plan.model, (data,), posterior.state
+                )[0]
+        wiener, spread = unsure(jax.device_get(state))
         whole = np.vdot(found, found).real + wiener.energy(spread)
         carry, makeup = self.makeup(carry, whole, found, level * spectra.sound.scale)
         removed = with_treble(spectra.cells[own], spectra.modelled[own] - makeup * found)
@@ -130,12 +146,13 @@ class Default(VoicePreset):
             gains = microphone_gains(mics, noise, magnitudes, alike)
 
         def vary(state: Arrays, rng: np.random.Generator) -> np.ndarray:
-            scatter = wiener.scatter(state["spread"].transpose(1, 2, 0), rng)
-            return makeup * level * wiener.deviation(kept(state) - mean, scatter)
+            wiener, spread = unsure(state)
+            cells = kept(state) - found + wiener.in_channels(wiener.scatter(spread, rng))
+            return makeup * level * resynthesised(spectra, cells)
 
         sound = spectra.sound
         noise = level * (spectra.audio(removed[None]) + hum * sound.sounding * sound.scale)
-        return Voice(carry, noise, gains, posterior, ("output", "spread"), vary)
+        return Voice(carry, noise, gains, posterior, _DRAWN, vary)
 
     def _data(
         self, x: np.ndarray, observed: np.ndarray, counts: np.ndarray, expected: np.ndarray

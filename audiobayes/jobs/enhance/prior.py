@@ -17,8 +17,8 @@ from audiobayes.dsp.transforms import STFT, fast_hop
 from audiobayes.jobs.enhance import tuning
 from audiobayes.jobs.enhance.postfilter import agreement, spatial_modes
 from audiobayes.jobs.listening import network_odds
-from audiobayes.models import speech_network
 from audiobayes.models.bases import local_mean
+from audiobayes.models.speech_features import HOP_SECONDS
 
 
 def cells_of(grid: Grid, sound: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def _regridded(cells: np.ndarray, old: Grid, new: Grid, samples: int) -> np.ndar
 
 
 def speech_grid(rate: int) -> Grid:
-    transform = STFT.sine(fast_hop(speech_network.HOP_SECONDS, rate))
+    transform = STFT.sine(fast_hop(HOP_SECONDS, rate))
     return Grid.unpooled(transform, rate, tuning.HIGHEST_HZ)
 
 

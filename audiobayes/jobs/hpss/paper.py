@@ -9,7 +9,6 @@ from audiobayes.dsp.spectra import Grid
 from audiobayes.dsp.transforms import STFT
 from audiobayes.inference import recipes
 from audiobayes.inference.compiling.threads import tracing
-from audiobayes.inference.diagnostics import R_HAT_LIMIT
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipe import read
 from audiobayes.inference.scope import Arrays, Model
@@ -82,9 +81,8 @@ class Paper(Preset):
         shares = _at_means(posterior) if self.options.postprocess else means["output"]
         bases = means["A_r"][0] + 1e-9
         powers = (bases * means["S_r"][0][:, data.live].mean(1)[:, None]) ** 2
-        apart = (posterior.info.output_r_hat or 0) >= R_HAT_LIMIT
-        modes = [by_frame(share) for share in shares] if apart else []
-        split = Split(music, by_frame(shares.mean(0)), powers, modes)
+        modes = [by_frame(share) for share in shares] if posterior.info.modes else []
+        split = Split(music, by_frame(posterior.pooled(shares)), powers, modes)
         output = masked(chunk, split, posterior, ("output",), given)
         if bases.shape != start["A_r"].shape:  # an edit has changed their number
             return output

@@ -13,10 +13,11 @@ from audiobayes.dsp.runs import runs
 from audiobayes.inference.posterior import Posterior
 from audiobayes.inference.recipes.restoration_clicks import at_clicks, drawn_clicks, local_variance
 from audiobayes.jobs.base import Fit, Steps
+from audiobayes.jobs.draws import gaussian
 from audiobayes.jobs.restore import classifier, tuning
 from audiobayes.jobs.restore.work import Repair, Work, deviation
 from audiobayes.models.bases import triangles
-from audiobayes.models.frames import analysed
+from audiobayes.models.frames import OVERLAP, analysed, synthesised
 from audiobayes.models.restoration import Suspects, Trails, clicked, trailed
 
 #: An edit with another prior has no log odds. It gets these, which leave it to the classifier.
@@ -168,15 +169,17 @@ def mark(work: Work, channel: int, marks: np.ndarray, sound: np.ndarray, *repair
     work.clicks[channel] = np.maximum(work.clicks[channel], marks)
 
 
-def click_deviation(posterior: Posterior) -> Any:
-    return partial(deviation, drawn_clicks, posterior, tuning.CLICK_SPREAD)
-
-
 def _take_out(work: Work, found: Found) -> tuple[Found, np.ndarray]:
     """Returns it with the (samples,) that it took."""
     before = work.sound[found.channel].copy()
     posterior = found.posterior
-    mark(work, found.channel, found.marks, posterior.output(), click_deviation(posterior))
+    mark(
+        work,
+        found.channel,
+        found.marks,
+        posterior.output(),
+        partial(deviation, drawn_clicks, posterior),
+    )
     return found, before - work.sound[found.channel]
 
 
@@ -216,11 +219,12 @@ def _remove_tail(work: Work, channel: int, clicks: np.ndarray, marks: np.ndarray
     if posterior.output("log_gain") < tuning.LEAST_TAIL_GAIN:
         return
     later = trailing(marks, shapes.shape[1]) * ~work.free[channel]
-    taken = sound - posterior.output()
-    labels, count = ndimage.label(later)
+    floor = np.quantile(variance[np.asarray(data.live)], tuning.SURFACE_QUANTILE, axis=0)
+    surface = np.minimum(ndimage.percentile_filter(floor, 25, tuning.SURFACE_BINS), variance)
 
     def vary(seed: int) -> np.ndarray:
-        """One click's own tail differs from the shared one by about its size."""
-        return taken[None] * np.random.default_rng(seed).normal(size=count + 1)[labels]
+        """Where clicks ring alike it is a record, with more of them too faint to be told apart."""
+        cells = gaussian(np.random.default_rng(seed), OVERLAP * surface, surface + 0j)
+        return synthesised(cells, hop)[None]
 
     mark(work, channel, later, posterior.output(), vary)

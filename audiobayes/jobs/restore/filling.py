@@ -22,8 +22,7 @@ def _fill(
     bounds = (np.where(free, each.clip(-UNBOUNDED, UNBOUNDED), sound) for each in (low, high))
     data = Bounds(*map(np.float32, bounds), work.observed_frames(hop), hop)  # type: ignore[arg-type, call-arg]
     posterior = yield Fit(censored, (data,))
-    spread = np.where(np.isinf(low) & np.isinf(high), *tuning.FILL_SPREADS)
-    vary = partial(deviation, drawn_samples, posterior, spread)
+    vary = partial(deviation, drawn_samples, posterior)
     work.apply(Repair(channels, free, vary, anew=True), posterior.output())
 
 

@@ -1,15 +1,16 @@
 """Fit a channel's clicks anew, against only the sound that the other of its pair leaves open."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from audiobayes.inference.recipes.restoration_clicks import local_variance
+from audiobayes.inference.recipes.restoration_clicks import drawn_clicks, local_variance
 from audiobayes.jobs.base import Steps
 from audiobayes.jobs.restore import tuning
-from audiobayes.jobs.restore.clicks import Found, click_deviation, click_fit, extents, mark
-from audiobayes.jobs.restore.work import Work
+from audiobayes.jobs.restore.clicks import Found, click_fit, extents, mark
+from audiobayes.jobs.restore.work import Work, deviation
 from audiobayes.models.frames import analysed, power_of, synthesised
 
 
@@ -53,4 +54,4 @@ def refit_from_partner(work: Work, found: Found, taken: np.ndarray) -> Steps[Non
     marks = np.zeros(len(sound), np.float32)
     marks[places] = covered * before.max(1, keepdims=True)
     mended = predicted + posterior.output()
-    mark(work, found.channel, marks, mended, click_deviation(posterior), True)
+    mark(work, found.channel, marks, mended, partial(deviation, drawn_clicks, posterior), True)

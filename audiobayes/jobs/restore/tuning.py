@@ -31,6 +31,9 @@ CLICK_EFFORT, TAIL_EFFORT = 1 / 14, 1 / 40
 #: The tail's parts peak at these seconds after a click, but for the first and the last. It is
 #: fitted after so many clicks, and taken out if it makes the sound so many nats likelier.
 TAIL_KNOTS, FEWEST_FOR_TAIL, LEAST_TAIL_GAIN = (0, 2e-4, 4e-4, 8e-4, 15e-4, 28e-4, 5e-3), 20, 10.0
+#: A record's surface noise is taken to be this quantile of each bin's variance. Held notes are
+#: no part of it, so it is the lower quartile of so many bins.
+SURFACE_QUANTILE, SURFACE_BINS = 0.1, 41
 #: In stereo: the rounds that fit one channel's gains on the other, and the nats that those must
 #: save in a mean cell for its clicks to be fitted again.
 PARTNER_ROUNDS, LEAST_PARTNER_NATS = 3, 0.25
@@ -66,10 +69,6 @@ USUAL_RATE, RATE_TRUST = 5.3, 0.6
 #: What those log odds lose in a window with filled samples, whose own errors look like clicks;
 #: and in a burst that clipped alone.
 FILLED_DOUBT, BURST_DOUBT = 3.0, -2.0
-
-#: The draws take the fitted variances as known, though those were fitted to a repair that is too
-#: smooth. So they are widened: for lost samples, for clipped ones, and for clicks.
-FILL_SPREADS, CLICK_SPREAD = (1.1, 1.4), 2.5
 
 #: Repairs under so many seconds apart share a row of the table.
 ROW_GAP = 0.005

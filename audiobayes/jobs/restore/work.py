@@ -67,9 +67,7 @@ class Work:
         return np.where(self.free & (self.clicks == 0), bounded, found)[:, : self.length]
 
 
-def deviation(
-    draw: Callable[..., jax.Array], posterior: Posterior, spread: np.ndarray | float, seed: int
-) -> np.ndarray:
+def deviation(draw: Callable[..., jax.Array], posterior: Posterior, seed: int) -> np.ndarray:
     """Of `draw(model, key, data, sites)` from the posterior's output."""
     model = posterior.plan.model
     name = posterior.recipe.name("a draw") if model is posterior.recipe.model else ""
@@ -78,4 +76,4 @@ def deviation(
         return draw(model, jax.random.key(seed), data, values)
 
     found = np.asarray(cached_export(name, drawn, seed, *posterior.data, posterior.state))
-    return spread * np.atleast_2d(found - posterior.output())
+    return np.atleast_2d(found - posterior.output())

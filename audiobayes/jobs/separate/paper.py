@@ -135,7 +135,7 @@ class Paper(ArrayPreset):
             return resynthesised(spectra, (drawn - cells)[order]) / sound.scale
 
         if isinstance(posterior, SampledPosterior):
-            posterior = posterior.first_chain()
+            posterior = posterior.of_chains([0])
         responses = directions.responses(steered, images, self.rate)
         responses = responses._replace(whole=maps[order])
         drawn = draws.from_posterior(posterior, _FACTORS, vary)

@@ -1,0 +1,46 @@
+"""From what the network hears in a chunk to the default model's anchors."""
+
+import numpy as np
+from scipy import ndimage
+
+from audiobayes.jobs import listening
+from audiobayes.jobs.denoise import tuning
+from audiobayes.jobs.denoise.front_end import Noisy
+from audiobayes.models.speech import Anchors
+
+
+def expected(noisy: Noisy, frames: int) -> np.ndarray:
+    """(3, that many frames, columns): the variances of the voice, the music and the noise."""
+    channels = []
+    for power, observed in zip(noisy.by_channel(noisy.power), noisy.observed_channels, strict=True):
+        heard = power[observed] if observed.any() else power
+        said = listening.opinion_on(heard, frames)
+        variances = (listening.shares(said) + 1e-6) * np.exp(said.scale) * heard
+        # Frames that are not observed take the anchors of the last one that is.
+        rows = np.maximum(np.cumsum(np.pad(observed, (0, frames - len(power)))) - 1, 0)
+        channels.append(variances[:, rows])
+    return np.concatenate(channels, axis=2, dtype=np.float32)
+
+
+def anchors(
+    noisy: Noisy, variances: np.ndarray, with_music: bool, sample: np.ndarray | None
+) -> Anchors:
+    """`sample` is (columns,): the power of a noise that the user has pointed to."""
+    voice, music, noise = variances
+    if not with_music:
+        music, noise = 0 * music, noise + music
+    kept = whole = voice + music
+    if sample is not None:  # no more can be kept than stands above it
+        over = 1 - tuning.SURELY_NOISE * sample / ndimage.uniform_filter(noisy.power, 3)
+        over = np.pad(over.clip(0), ((0, len(kept) - len(over)), (0, 0)), "edge")
+        kept = np.minimum(whole, np.float32(over + tuning.MAYBE_SPEECH) * (whole + noise))
+    return Anchors(kept, noise + (whole - kept), music=music / whole)
+
+
+def background(noisy: Noisy, noise: np.ndarray) -> np.ndarray:
+    """(columns,): a first estimate of the noise that is always there, from all the `noise`."""
+    heard = noise[: len(noisy.power)][noisy.observed_frames]
+    smooth = ndimage.convolve1d(
+        heard, np.full(tuning.BACKGROUND_FRAMES, 1 / tuning.BACKGROUND_FRAMES), axis=0
+    )
+    return tuning.BACKGROUND_SHARE * smooth.min(0)
