@@ -41,7 +41,9 @@ class Length(NamedTuple):
 
 class Mode(NamedTuple):
     chains: list[int]
+    #: Its share of the result; and the share that predicts best, which is used once all converge.
     weight: float
+    stacking: float
     #: The worst of its own chains. That of a lone one compares its two halves.
     r_hat: float
 
@@ -152,11 +154,16 @@ def diagnose_chains(
         verdict += f" The chains disagree on the output itself (R-hat {output_r_hat:.2f})."
     if modes:
         within = max(mode.r_hat for mode in modes)
-        verdict += f" They lie in {len(modes)} modes, weighted by how well each predicts."
         if within < R_HAT_LIMIT:
-            verdict += " Each has converged within its own, so more iterations will not help."
+            verdict += (
+                f" They have converged within {len(modes)} modes, which are weighted by how well "
+                "each predicts. More iterations will not help."
+            )
         else:
-            verdict += f" They still drift within them (R-hat {within:.2f}), so some may be one."
+            verdict += (
+                f" They form {len(modes)} groups, but still drift within those (R-hat "
+                f"{within:.2f}), so all count alike."
+            )
     elif converged is False:
         verdict += " Raise the iterations before you rely on the posterior's spread."
     if chains == 1:

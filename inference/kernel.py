@@ -12,7 +12,6 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from audiobayes.inference import hmc, nuts, variates
 from audiobayes.inference.compiling.devices import batch_size
-from audiobayes.inference.compiling.lapack import in_small_batches
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.plan import Plan, prototype
 from audiobayes.inference.scope import Model, Scope, Values, change
@@ -111,7 +110,7 @@ class BlockKernel(MCMCKernel):
         sweep: Any = partial(self.sweep, args=model_args)
         if _is_batch(state.rng_key):
             sweep = jax.vmap(sweep, in_axes=(_CHAIN_AXES,), out_axes=_CHAIN_AXES)
-        return in_small_batches(sweep, state)
+        return program()(sweep)(state)
 
     def sweep(self, state: KernelState, args: tuple[Any, ...]) -> KernelState:
         scope, sampler = Scope.of(self.plan.model, args, state.values), self.plan.sampler

@@ -58,4 +58,7 @@ def modes_of(
         {n: np.r_[x[own, :half], x[own, -half:]] for n, x in traces.items()} for own in groups
     )
     r_hats = [worst_of(each)[0] for each in halves]
-    return tuple(map(Mode, groups, _stacked(np.array(scores)).round(3).tolist(), r_hats))
+    weights = stacking = _stacked(np.array(scores)).round(3).tolist()
+    if max(r_hats) >= R_HAT_LIMIT:  # the scores then tell how far each has come, not where it leads
+        weights = [len(own) / len(cells) for own in groups]
+    return tuple(map(Mode, groups, weights, stacking, r_hats))

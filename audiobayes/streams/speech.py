@@ -120,7 +120,10 @@ class _Likeness(NamedTuple):
         """Channels that rise and fall together get their mean power, so a stereo image holds."""
         fade = 1 - 1 / _LIKENESS_FRAMES
         spectra = fade * self.spectra + power
-        magnitudes = jnp.pad(jnp.sqrt(power / spectra), ((0, 1), (0, 0)), constant_values=1)
+        frames = fade * self.moments[-1, -1] / power.shape[1] + 1
+        magnitudes = jnp.pad(
+            jnp.sqrt(frames * power / spectra), ((0, 1), (0, 0)), constant_values=1
+        )
         moments = fade * self.moments + magnitudes @ magnitudes.T
         covariance = (
             moments[:-1, :-1] - jnp.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]

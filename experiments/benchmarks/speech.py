@@ -14,11 +14,12 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from audiobayes import denoise
+from audiobayes import denoise, prepare
 from audiobayes.experiments.benchmarks.denoise_baselines import log_mmse
 from audiobayes.experiments.measuring import print_table, timed
 from audiobayes.experiments.scenes.cases import Case, read_cases
 from audiobayes.experiments.scoring import speech_scores
+from audiobayes.models.speech import expected_of
 from audiobayes.samples import RATE, at_snr
 
 RECOGNISERS = "openai/whisper-tiny", "facebook/wav2vec2-base-960h"
@@ -28,11 +29,18 @@ def _ours(case: Case, **options: Any) -> np.ndarray:
     return denoise(case.mix, case.rate, quiet=True, **options).clean
 
 
+def at_anchors(case: Case) -> np.ndarray:
+    """The network alone, with no inference."""
+    clip = prepare("denoise", case.mix, case.rate, restore=False)
+    return clip.render(expected_of(*clip.data)).clean
+
+
 METHODS: dict[str, Callable[[Case], np.ndarray]] = {
     "input": lambda case: case.mix,
     "log-MMSE": log_mmse,
     "--preset untrained --speech": partial(_ours, preset="untrained", speech=True),
     "default": _ours,
+    "at the anchors": at_anchors,
     "--source speech": partial(_ours, source="speech"),
 }
 
@@ -76,12 +84,10 @@ def harm(paths: list[Path]) -> None:
         for path in paths:
             audio, rate = soundfile.read(path)
             result = denoise(audio.T, rate, quiet=True)
-            spoken = [s for s in result.summary["findings"]["sources"] if s["source"] == "speech"]
-            seconds = sum(each["end"] - each["start"] for each in spoken)
             change = 20 * np.log10(np.linalg.norm(result.noise) / np.linalg.norm(audio) + 1e-10)
-            yield [f"{path.parent.name}/{path.stem}", f"{seconds:.1f}", f"{change:.1f}"]
+            yield [f"{path.parent.name}/{path.stem}", f"{change:.1f}"]
 
-    print_table("Clean music", ["", "seconds taken for speech", "change, dB"], rows())
+    print_table("Clean sound", ["", "change, dB"], rows())
 
 
 def word_errors(said: str, heard: str) -> np.ndarray:
@@ -142,7 +148,7 @@ def words(cases: list[Case], voices: list[np.ndarray]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="subfolders with mono mix.flac and clean.flac")
-    parser.add_argument("--music", type=Path, nargs="+", default=[], help="files of clean music")
+    parser.add_argument("--music", type=Path, nargs="+", default=[], help="files of clean sound")
     parser.add_argument("--words", type=Path, nargs="+", help="other voices at 16 kHz, for babble")
     options = parser.parse_args()
     if options.music:

@@ -50,7 +50,9 @@ def coverage(job: str, case: Case, method: str | None = None) -> list[float]:
     return [inside.mean(), inside[levels >= np.quantile(levels, 0.99)].mean()]
 
 
-def _rows(job: str, folder: Path, method: str | None, seconds: float, most: int) -> Iterator[list[str]]:
+def _rows(
+    job: str, folder: Path, method: str | None, seconds: float, most: int
+) -> Iterator[list[str]]:
     if job == "separate":
         cases = [Case(each.name, each.rate, each.mix, each.sources) for each in read_scenes(folder)]
     else:

@@ -32,15 +32,49 @@ class _Protocol:
 _QUICK = _Protocol(128, 0.5, Settings("gibbs", 1, 40), ((3, 3), (1, 3)))
 
 
+def _like_theirs(segments: int, seconds: float) -> Case:
+    """One bar of drums repeats, under three-note chords whose notes are new in each segment."""
+    rng, length = np.random.default_rng(0), round(seconds * samples.RATE / 3)
+    keys = rng.permutation(np.arange(52, 88))[: 6 * segments].reshape(segments, 6)
+    chords = np.array([rng.choice(own, 3, replace=False) for own in keys.repeat(3, axis=0)])
+    time, number = np.arange(length) / samples.RATE, np.arange(1, 6)[:, None]
+    turns = 440 * 2 ** ((chords[..., None, None] - 69) / 12) * number * time
+    notes = np.ravel((np.sin(2 * np.pi * turns) / number).sum((1, 2)) * np.exp(-1.5 * time))
+    drums = np.resize(samples.load("drums")[: 3 * length // 2], len(notes))
+    return Case("like theirs", samples.RATE, notes + samples.at_snr(drums, notes, 0), notes)
+
+
 class _Mixture:
-    def __init__(self, case: Case, protocol: _Protocol) -> None:
+    @classmethod
+    def of(cls, case: Case, protocol: _Protocol) -> "_Mixture":
         transform = STFT.hann(protocol.window // 2, protocol.window)
         length = round(protocol.segment_seconds * case.rate / transform.hop)
         spectra = np.abs(transform.forward(np.array([case.mix, case.mix - case.truth, case.truth])))
-        if not (frames := spectra.shape[1] // length * length):
+        if spectra.shape[1] < length:
             raise SystemExit(
                 f"{case.name} is too short. Give {protocol.segment_seconds} s or more."
             )
+        return cls(spectra, length)
+
+    @classmethod
+    def drawn(cls, like: "_Mixture", bases: tuple[int, int]) -> "_Mixture":
+        """From eqs. 9 to 14, with sparse bases, and noise 20 dB under a cell's mean."""
+        rng, (segments, bins, length) = np.random.default_rng(0), like.x.shape
+        shared, own = (
+            rng.gamma(0.2, size=(bases[0], bins)),
+            rng.gamma(0.2, size=(segments, bases[1], bins)),
+        )
+        beats, notes = (
+            rng.exponential(rng.exponential(size=(segments, 1, count)), (segments, length, count))
+            for count in bases
+        )
+        parts = np.array([beats @ shared, notes @ own]).reshape(2, -1, bins)
+        mix = np.abs(rng.normal(parts.sum(0), 0.2 * parts.mean()))
+        return cls(np.array([mix, *parts]), length)
+
+    def __init__(self, spectra: np.ndarray, length: int) -> None:
+        """Of (frames, bins) of the mixture, the rhythm and the harmony, in segments of `length`."""
+        frames = spectra.shape[1] // length * length
         spectra = spectra[:, :frames] / spectra[0].mean() + 1e-4
         live = np.ones(frames, bool)
         self.x, *self.truths = (
@@ -103,10 +137,14 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
     cases = read_cases(data, "harmonic") if data else made_music()
     if quick:
         cases = [replace(c, mix=c.mix[: c.rate], truth=c.truth[: c.rate]) for c in cases[:1]]
-    mixtures = [_Mixture(case, protocol) for case in cases]
+    mixtures = [_Mixture.of(case, protocol) for case in cases]
     columns = [f"{start} solos: {part}" for start in _STARTS for part in ("rhythmic", "harmonic")]
     table = results.table("Mean SIR, dB", columns, _methods(mixtures, protocol))
     _draw_bars(results, "methods", table)
+    theirs = _Mixture.of(_like_theirs(2 if quick else 4, protocol.segment_seconds), protocol)
+    drawn = _Mixture.drawn(theirs, protocol.bases[0])
+    results.table("On music like theirs: SIR, dB", columns, _methods([theirs], protocol))
+    results.table("On data drawn from the model: SIR, dB", columns, _methods([drawn], protocol))
     shortest = min(mixtures, key=lambda mixture: mixture.x.size)
     title = f"LSM on {cases[mixtures.index(shortest)].name}: SIR, dB"
     _draw_bars(results, "bases", results.table(title, columns, _bases(shortest, protocol)))

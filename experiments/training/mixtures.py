@@ -19,7 +19,7 @@ _HEIGHT = np.log1p(_HERTZ / 150) / np.log1p(_HERTZ[-1] / 150)
 _POOL = np.repeat(np.diag(1 / np.float32(WIDTHS[:LOW_BANDS])), WIDTHS[:LOW_BANDS], axis=0)
 _TREBLE_HZ = BIN_HZ * (np.cumsum(WIDTHS) - WIDTHS)[LOW_BANDS:]
 #: How often a recording is of: talk, talk over music, the two in turn, music, and only noise.
-_SCENES = {"talk": 0.5, "bed": 0.19, "turns": 0.07, "music": 0.22, "noise": 0.02}
+_SCENES = {"talk": 0.55, "bed": 0.21, "turns": 0.05, "music": 0.17, "noise": 0.02}
 #: The highest frequency of a recording's rate, and how often.
 _NYQUISTS = {8000: 0.45, 11025: 0.05, 16000: 0.04, 22050: 0.22, 24000: 0.24}
 #: Under music, this share of the noises are steady. So a knock there is taken for a drum.
@@ -39,6 +39,7 @@ _SHARES = {
     "keyboard": (0.03, 0.07, False),
     "clatter": (0.03, 0.16, False),
     "whistles": (0.0, 0.05, False),
+    "howl": (0.03, 0.04, False),
     "ambiences": (0.24, 0.1, True),
     "events": (0.14, 0.15, False),
 }
@@ -75,6 +76,8 @@ def _treble(rng: Generator, power: np.ndarray, steepest_db: float, top: float) -
     """
     frames, count = len(power), BANDS - LOW_BANDS
     high = np.log(power[:, -rng.integers(3, 9) : -1].mean(1) + 1e-12)
+    vowels = np.log(power[:, 72:88].mean(1) + 1e-12) + rng.uniform(-9, -3)
+    high = np.logaddexp(high + rng.uniform(-0.5, 1), vowels)
     slope = high - np.log(power[:, 68:84].mean(1) + 1e-12)
     height = np.linspace(0.15, 1, count)
     logs = high[:, None] + rng.uniform(0, 0.4) * np.outer(
@@ -217,7 +220,9 @@ class Simulator:
             snr = rng.uniform(2, 28) if rng.random() < 0.62 else rng.uniform(28, 75)
             steady = rng.random() < _STEADY_UNDER_MUSIC
         if scene == "bed":
-            music = _levelled(music, rng.uniform(max(-24, -snr - 4), 4))
+            faint = steady and snr < 28 and rng.random() < 0.6  # about as loud as the noise
+            level = rng.uniform(-4, 6) - snr if faint else rng.uniform(max(-24, -snr), 4)
+            music = _levelled(music, level)
         elif scene == "turns":
             jingle = _gate(rng, frames, 0.12, 0.45)
             voice, music = (1 - jingle) * voice, jingle * _levelled(music, rng.uniform(-8, 5))
@@ -241,9 +246,10 @@ class Simulator:
         nyquist = rng.choice(list(_NYQUISTS), p=list(_NYQUISTS.values()))
         top = nyquist if rng.random() < 0.6 else rng.uniform(10000, 21000)
         top = 0 if line is not None or rng.random() < 0.1 else top
+        noise_top = top if rng.random() < 0.7 else min(top, rng.uniform(7000, 17000))
         v, m, n = (
-            _treble(rng, low[row], steepest, top) * (nyquist > _TREBLE_HZ)
-            for row, steepest in ((1, -38), (5, -38), (6, -25))
+            _treble(rng, low[row], steepest, own) * (nyquist > _TREBLE_HZ)
+            for row, steepest, own in ((1, -24, top), (5, -35, top), (6, -40, noise_top))
         )
         # So many bins are pooled there that the sources' powers add up.
         return np.concatenate([low[:5], [v + m + n, v, v, v + m, v + m]], 2)

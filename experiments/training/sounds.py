@@ -208,6 +208,20 @@ def drummer(rng: Generator, length: int) -> np.ndarray:
     return unit(played)
 
 
+def howl(rng: Generator, length: int) -> np.ndarray:
+    """Sirens, a crowd's calls and wind in wires: rough tones that glide, and never hold a key."""
+    seconds, sound = length // RATE, np.zeros(length, np.float32)
+    for _ in range(rng.choice([1, 1, 3, 8])):
+        glide = rng.uniform(0.05, 0.25) * wander(
+            rng, length, int(log_uniform(rng, 0.5, 3) * seconds)
+        )
+        roughness = log_uniform(rng, 0.002, 0.04) * wander(rng, length, 150 * seconds)
+        turns = np.cumsum(log_uniform(rng, 350, 1400) * np.exp(glide + roughness) / RATE)
+        tone = sum(rng.random() * np.sin(2 * np.pi * h * turns) / h**2 for h in (1, 2, 3))
+        sound += tone * np.exp(0.7 * wander(rng, length, seconds))
+    return in_a_room(rng, sound, rng.uniform(-15, 0), 2)
+
+
 def whistles(rng: Generator, length: int) -> np.ndarray:
     """Birds, squeaks and beeps."""
     glide = rng.choice([0, 0.05, 0.2]) * wander(rng, length, int(log_uniform(rng, 10, 400)))

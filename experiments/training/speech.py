@@ -41,7 +41,7 @@ BATCH, FRAMES = 24, 96
 #: Errors are taken on magnitudes to this power, which is near to loudness (Braun and Tashev, 2021).
 _COMPRESSION = 0.3
 #: The weights of the phase, of the error's log energy under and above 8 kHz, and of the spread.
-_PHASE, _ENERGY, _TREBLE, _SPREAD = 0.3, 0.022, 0.003, 0.003
+_PHASE, _ENERGY, _TREBLE, _SPREAD = 0.3, 0.022, 0.006, 0.003
 #: An error's energy counts down to this share of the sound's: for the voice, and with the music.
 _NEGLIGIBLE = 2e-3, 7e-4
 #: The weight of the voice alone. The rest goes to the voice with the music.

@@ -10,7 +10,6 @@ from audiobayes.experiments.training import (
     descent,
     drums,
     keys,
-    live_speech,
     music,
     pitch_odds,
     recitals,
@@ -22,7 +21,7 @@ from audiobayes.experiments.training.players import Song
 from audiobayes.models.band_sources import NETWORK
 from audiobayes.models.key_network import SHAPES
 from audiobayes.models.networks import bundled
-from audiobayes.models.speech_network import PRIOR_SHAPES
+from audiobayes.models.speech_network import SHAPES as SPEECH_SHAPES
 
 
 @pytest.mark.slow
@@ -31,20 +30,19 @@ def test_a_short_run_lowers_the_loss_and_a_stopped_one_goes_on_to_the_same_weigh
 ):
     monkeypatch.setattr(speech, "BATCH", 4)
     monkeypatch.setattr(descent, "CHECKPOINT_STEPS", 10)
-    rng, voices = np.random.default_rng(0), [samples.load("speech")]
-    songs = [samples.load("guitar"), music.soloist(rng, voices)]
-    simulator = Simulator(rng, voices, [songs[1:]], [[samples.load("vinyl")]], songs, stock=1)
-    first, saved = descent.first_weights(rng, PRIOR_SHAPES), {}
+    rng = np.random.default_rng(0)
+    simulator = simulator_of(rng)
+    first, saved = descent.first_weights(rng, SPEECH_SHAPES), {}
 
     def blocks(number):
         if number:
             saved[number] = (tmp_path / "a.pkl").read_bytes()
-        return speech.block(simulator.mixture, np.random.default_rng(number % 2), (None,))
+        return speech.block(simulator.mixture, np.random.default_rng(number % 2))
 
-    weights, losses = descent.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
+    weights, losses = descent.train(speech.loss, first, blocks, 30, tmp_path / "a.pkl")
     assert np.mean(losses[20:]) < np.mean(losses[:10]) - 0.02  # on the same batches
     (tmp_path / "a.pkl").write_bytes(saved[2])
-    again, _ = descent.train(speech.prior_loss, first, blocks, 30, tmp_path / "a.pkl")
+    again, _ = descent.train(speech.loss, first, blocks, 30, tmp_path / "a.pkl")
     np.testing.assert_array_equal(again["entry"], weights["entry"])
 
 
@@ -60,16 +58,17 @@ def key_batch(rng):
 
 
 def simulator_of(rng):
-    sounds = [samples.load(name) for name in ("speech", "vinyl", "guitar")]
-    return Simulator(rng, sounds[:1], [sounds[:1]], [sounds[1:2]], sounds[2:], 1)
+    voice, vinyl, guitar = ([samples.load(name)] for name in ("speech", "vinyl", "guitar"))
+    noises = {"ambiences": vinyl, "events": vinyl}
+    return Simulator(rng, voice, [[music.soloist(rng, voice)]], noises, guitar, 1)
 
 
 def speech_batch(rng):
-    return next(live_speech.block(simulator_of(rng), rng))
+    return next(speech.block(simulator_of(rng).mixture, rng, live=True))
 
 
 def room_batch(rng):
-    return next(speech.block(rooms.Rooms(rng, simulator_of(rng), 4).mixture, rng, (None,)))
+    return next(speech.block(rooms.Rooms(rng, simulator_of(rng), 4).mixture, rng))
 
 
 @pytest.mark.slow
@@ -78,8 +77,8 @@ def room_batch(rng):
     [
         ("drums", drums.loss, NETWORK.shapes, drum_batch),
         ("keys", keys.loss, SHAPES, key_batch),
-        ("live_speech", live_speech.loss, PRIOR_SHAPES, speech_batch),
-        ("rooms", speech.prior_loss, PRIOR_SHAPES, room_batch),
+        ("live_speech", speech.live_loss, SPEECH_SHAPES, speech_batch),
+        ("rooms", rooms.loss, SPEECH_SHAPES, room_batch),
     ],
 )
 def test_the_bundled_weights_fit_what_their_program_makes(name, loss, shapes, batch):

@@ -4,14 +4,17 @@ import re
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 from audiobayes.experiments.checks import small_models as small
 from audiobayes.inference import recipes, variates, variational
 from audiobayes.inference.compiling import devices
 from audiobayes.inference.conditionals.chain_normal import ChainNormal
-from audiobayes.inference.kernel import advance, begin
+from audiobayes.inference.kernel import BlockKernel, advance, begin
 from audiobayes.inference.plan import make_plan, site_shapes
+from audiobayes.inference.updates import Sampler
 from audiobayes.jobs.separate.first_pass import first_pass
 from audiobayes.models.restoration import Bounds, Suspects, censored, clicked
 
@@ -55,6 +58,17 @@ def test_the_fit_and_the_sampler_lower_in_32_bits_at_full_precision(name):
         return fit.centres, state.mean, traces
 
     assert_lowers(both, args, site_shapes(plan.model, args)[0])
+
+
+def test_a_kernel_under_a_users_own_mcmc_has_full_precision_too():
+    def model(y):
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(y @ x), obs=y[0])
+
+    args = (np.eye(2, dtype=np.float32),)
+    kernel = BlockKernel(make_plan(model, Sampler(()), args, check=False))
+    state = jax.eval_shape(lambda: kernel.init(jax.random.key(0), 1, None, args, {}))
+    assert_lowers(lambda state: kernel.sample(state, args, {}).values, state)
 
 
 def test_the_start_of_separate_lowers_too():

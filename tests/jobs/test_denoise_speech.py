@@ -1,4 +1,4 @@
-"""The speech model of `denoise`, and the choice between it and the careful one."""
+"""The default model of `denoise`: voices, music and noise under the network's prior."""
 
 from importlib import resources
 
@@ -15,6 +15,8 @@ from audiobayes.models import speech, speech_network
 from audiobayes.models.networks import bundled
 from audiobayes.samples import RATE, at_snr, snr_db
 
+SITES = "v", "music", "r", "background"
+
 
 @pytest.fixture(scope="module")
 def result(noisy):
@@ -27,7 +29,7 @@ def sources(result):
 
 def test_the_weights_are_whole_small_and_credited():
     shapes = {name: each.shape for name, each in bundled("speech").items()}
-    assert shapes == speech_network.PRIOR_SHAPES | speech_network.JUDGE_SHAPES
+    assert shapes == speech_network.SHAPES
     folder = resources.files("audiobayes.models") / "weights"
     assert len((folder / "speech.npz").read_bytes()) < 2_000_000
     assert "LibriSpeech" in (folder / "CREDITS.md").read_text(encoding="utf-8")
@@ -35,7 +37,7 @@ def test_the_weights_are_whole_small_and_credited():
 
 def test_speech_is_heard_and_cleaned_and_the_summary_says_by_how_much(result, voice, noisy):
     assert sources(result) == ["speech"]
-    assert methods_of(result) == {"v": "VB", "r": "VB"}
+    assert methods_of(result) == dict.fromkeys(SITES, "VB")
     assert snr_db(voice, result.clean) > 3 + 7
     np.testing.assert_allclose(result.clean + result.noise, noisy, atol=1e-15)
     found = result.summary["findings"]
@@ -54,37 +56,36 @@ def test_crackle_goes_where_the_untrained_model_leaves_it(voice):
     assert snr_db(voice, trained) > snr_db(voice, untrained) + 2
 
 
-@pytest.mark.parametrize("name", ["guitar", "drums", "vinyl"])
-@pytest.mark.parametrize("snr", [10, 60])
-def test_music_and_noise_are_not_taken_for_speech(name, snr, hiss):
+@pytest.mark.parametrize("name", ["guitar", "drums"])
+@pytest.mark.parametrize(("snr", "least"), [(10, 13), (60, 25)])
+def test_music_is_kept_and_its_noise_is_removed(name, snr, least, hiss):
     music = samples.load(name)[: len(hiss)]
-    mix = music + at_snr(hiss, music, snr)
-    found = denoise(mix, RATE)
+    found = denoise(music + at_snr(hiss, music, snr), RATE)
     assert sources(found) == ["music"]
-    np.testing.assert_array_equal(found.clean, denoise(mix, RATE, preset="untrained").clean)
+    assert snr_db(music, found.clean) > least
 
 
-def test_a_voice_over_music_gets_the_careful_model_unless_the_user_overrules_it(voice):
-    mix = voice + at_snr(strummed(4), voice, 3)
-    assert sources(denoise(mix, RATE)) == ["music"]
-    assert snr_db(voice, denoise(mix, RATE, source="speech").clean) > 3 + 3
+def test_under_a_voice_the_music_stays_and_the_noise_goes_unless_only_speech_is_asked_for(
+    voice, hiss
+):
+    both = voice + at_snr(strummed(4), voice, 6)
+    mix = both + at_snr(hiss, both, 12)
+    assert snr_db(both, denoise(mix, RATE).clean) > 12 + 3
+    assert snr_db(voice, denoise(mix, RATE, source="speech").clean) > snr_db(voice, mix) + 3
 
 
-@pytest.mark.slow
-def test_a_programme_is_divided_where_the_music_ends_and_starts(voice, few_draws):
+def test_a_programme_is_cleaned_throughout_and_the_summary_says_where_the_music_is(voice):
     music = strummed(5) * voice.std() / strummed(5).std()
     truth = np.r_[music, voice, voice, voice, music]
     mix = truth + at_snr(np.random.default_rng(0).normal(size=len(truth)), truth, 15)
-    found = denoise(mix, RATE, keep="r")
+    found = denoise(mix, RATE)
     assert sources(found) == ["music", "speech", "music"]
     spoken = found.summary["findings"]["sources"][1]
     assert (spoken["start"], spoken["end"]) == pytest.approx((5, 17), abs=1)
-    assert set(methods_of(found)) == {"v", "r", "log_spectrum", "log_level"}
-    assert len(found.times) == -(-len(mix) // 512) + 1
-    assert "r_in_chunk_1" in found.posterior.posterior
+    assert len(found.times) == -(-len(mix) // 256) + 1
     for second in range(22):
         part = slice(second * RATE, (second + 1) * RATE)
-        assert snr_db(truth[part], found.clean[part]) > snr_db(truth[part], mix[part]) - 0.5
+        assert snr_db(truth[part], found.clean[part]) > snr_db(truth[part], mix[part])
 
 
 def test_a_brief_doubt_does_not_flip_the_choice():
@@ -109,7 +110,7 @@ def test_scaling_the_input_only_scales_the_output(result, noisy, scale):
 
 def test_the_same_call_gives_the_same_audio_and_channels_share_their_gain(result, noisy):
     with compilations() as seen:
-        np.testing.assert_array_equal(denoise(noisy, RATE, speech=True).clean, result.clean)
+        np.testing.assert_array_equal(denoise(noisy, RATE).clean, result.clean)
         both = denoise(np.stack([noisy, -noisy / 2]), RATE).clean
     assert not seen
     assert snr_db(np.stack([result.clean, -result.clean / 2]), both) > 60
@@ -179,5 +180,5 @@ def test_it_is_printed_edited_and_sampled_like_the_others(result, voice, noisy, 
     assert methods_of(edited) == methods_of(result)
     assert snr_db(result.noise / 2, edited.noise) > 20
     sampled = denoise(noisy, RATE, method="gibbs", iterations=60)
-    assert methods_of(sampled) == {"v": "Gibbs", "r": "Gibbs"}
+    assert methods_of(sampled) == dict.fromkeys(SITES, "Gibbs")
     assert snr_db(voice, sampled.clean) == pytest.approx(snr_db(voice, result.clean), abs=0.3)

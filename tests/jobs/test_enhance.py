@@ -194,7 +194,7 @@ def test_silence_and_scraps_come_back_unchanged(audio):
         ({"preset": "paper"}, {"VB"}),
         ({"preset": "untrained"}, {"VB"}),
         ({"preset": "untrained", "method": "gibbs", "iterations": 8}, {"Gibbs"}),
-        ({"method": "gibbs", "iterations": 8}, {"MH", "frozen"}),
+        ({"method": "gibbs", "iterations": 8}, {"MH", "Gibbs"}),
     ],
 )
 @pytest.mark.slow

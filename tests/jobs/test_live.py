@@ -17,7 +17,7 @@ from audiobayes.cli import live as piping
 from audiobayes.cli import run_command
 from audiobayes.experiments.scenes.cases import array_scene
 from audiobayes.io import pcm
-from audiobayes.samples import RATE, at_snr, snr_db
+from audiobayes.samples import RATE, at_snr, load, mains_hum, snr_db
 
 SCENE = array_scene([0, -15, -2], seconds=6)
 VOICE, LATE = SCENE.truth[0], slice(3 * RATE, None)
@@ -86,6 +86,25 @@ def test_enhance_shows_a_covered_microphone_and_leaves_one_that_dies():
     found = np.r_[first, stream.push(mix[:, 3 * RATE :])]
     assert (stream.microphone, stream.gains[0], stream.gains[2]) == (3, 0, 1)
     assert snr_db(SCENE.truth[2, 4 * RATE : len(found)], found[4 * RATE :]) > 1  # from -2
+
+
+def test_music_is_safe_with_no_flag():
+    music = load("guitar") + at_snr(load("drums"), load("guitar"), 3)
+    assert snr_db(music[RATE:], through(stream_of("denoise"), music)[RATE:]) > 20
+
+
+def test_hum_is_cancelled_and_none_is_added_after_it_stops():
+    hum = at_snr(mains_hum(len(VOICE), RATE), VOICE, 0) * (np.arange(len(VOICE)) < 5 * RATE)
+    heard = VOICE * (np.arange(len(VOICE)) < 4.8 * RATE) + HISSING / 1000
+    found, usual = (through(stream_of("denoise"), each) for each in (heard + hum, heard))
+    assert snr_db(usual[LATE], found[LATE]) > 15
+    assert found[round(5.1 * RATE) :].std() < hum.std() / 100
+
+
+def test_a_loud_track_does_not_decide_for_a_quiet_one():
+    quiet = np.roll(VOICE, 2 * RATE + 999) / 10
+    found = through(live("denoise", RATE, 2), np.array([HISSING, quiet + HISSING[::-1] / 1000]))
+    assert snr_db(quiet[LATE], found[1, LATE]) > 12
 
 
 def test_stereo_at_a_high_rate_keeps_its_channels_and_its_type():

@@ -164,7 +164,7 @@ def test_sources_keep_their_order_through_chunks_in_which_one_is_silent(monkeypa
     [
         pytest.param(
             {"method": "gibbs", "iterations": 4},
-            {"b": "HMC", "h": "HMC", "Q": "frozen"},
+            {"b": "HMC", "h": "HMC", "Q": "Gibbs"},
             9,
             marks=pytest.mark.slow,
         ),

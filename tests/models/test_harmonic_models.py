@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
-from helpers import Z_LIMIT, tone
+from helpers import Z_LIMIT, largest_z, tone
 from numpyro.infer import Trace_ELBO
 from scipy import special, stats
 
-from audiobayes.experiments.checks.edits import with_factor
+from audiobayes.experiments.checks.edits import with_factor, with_law
 from audiobayes.experiments.checks.small_models import DICTIONARY, sinusoid_frames
 from audiobayes.inference import recipes, variational
 from audiobayes.inference.check import conditional_errors
 from audiobayes.inference.kernel import run_chains
 from audiobayes.inference.plan import make_plan
 from audiobayes.inference.scope import Scope
+from audiobayes.inference.updates import Block
 from audiobayes.jobs.pitch import peaks
 from audiobayes.models import harmonic_sbl as models
 from audiobayes.models.complex_parts import as_complex
@@ -98,6 +99,24 @@ def test_the_indicators_match_exact_enumeration():
     args, values = state()
     choices = np.array([*product((0, 1), repeat=6)], np.int32).reshape(-1, 1, 2, 3)
     assert_enumerated(models.clustered, RECIPE.sampler, args, values, "theta", choices, "Gibbs")
+
+
+def test_the_jumps_alone_find_the_posterior_that_the_gibbs_steps_do():
+    args, values = state()
+    model = with_law(models.clustered, "alpha", lambda _: numpyro.distributions.Gamma(2.0, 2.0))
+    model = numpyro.handlers.condition(model, {"gamma": values.pop("gamma")})
+    starts = {site: np.repeat(each[None], 40, axis=0) for site, each in values.items()}
+
+    def means(updates):
+        def traced(at):
+            return {"x": jnp.r_[at["theta"].ravel(), jnp.log(at["alpha"][0]), at["output"][0]]}
+
+        sampler = replace(RECIPE.sampler, blocks=(Block(updates),), traced=traced)
+        plan = make_plan(model, sampler, args, check=False)
+        return np.asarray(run_chains(plan, KEY, args, starts, 30, 150)[1]["x"]).mean(1)
+
+    *gibbs, jumps = RECIPE.sampler.blocks[0].updates
+    assert largest_z(means(tuple(gibbs)), means((jumps,))) < Z_LIMIT
 
 
 def test_the_clustering_prior_is_the_papers_table():

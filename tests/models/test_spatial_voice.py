@@ -1,5 +1,6 @@
 """The updates of sources in beams, for `enhance` and `hpss`, against their log densities."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from audiobayes import fit
 from audiobayes.experiments.checks import small_models
 from audiobayes.inference import recipes
 from audiobayes.inference.check import TOLERANCE, conditional_errors, gradient_errors
-from audiobayes.inference.conditionals import beams
+from audiobayes.inference.conditionals import beams, demixing
 from audiobayes.inference.plan import site_shapes
+from audiobayes.inference.scope import Scope
 from audiobayes.models.band_sources import band_sources
 from audiobayes.models.complex_parts import as_complex
 from audiobayes.models.spatial_voice import VoiceSpectra, spatial_voice
@@ -35,8 +37,26 @@ def test_each_step_has_the_models_slope_and_each_update_its_conditional(model, a
     assert set(errors) == set(values)
     assert max(errors.values()) < 1e-10
     errors = conditional_errors(model, recipe.sampler.blocks, args, values)
-    assert set(errors) == set(values) - {"Q"}
+    assert set(errors) == set(values)
     assert max(errors.values()) < TOLERANCE
+
+
+def test_the_draws_of_the_beams_meet_steins_identity():
+    """Under any density, E[q_i ∂log p/∂q_j] = -δ_ij."""
+    args = small_models.voice_spectra()
+    shapes = site_shapes(spatial_voice, args)[0]
+    values = {s: np.float32(RNG.uniform(0.1, 1, k.shape)) for s, k in shapes.items()}
+
+    def products(key):
+        scope = Scope.of(spatial_voice, args, values)
+        q = demixing.UPDATE.proposal(scope, {}).move(key, scope["Q"])
+        slope = jax.grad(lambda q: scope.with_values({"Q": q}).log_density())(q)
+        return as_complex(q)[:, -1, :, None] * as_complex(slope)[:, -1, None].conj() / 2
+
+    found = np.asarray(jax.jit(jax.vmap(products))(jax.random.split(jax.random.key(0), 20_000)))
+    errors = found.std(0) / len(found) ** 0.5
+    assert errors.max() < 0.1
+    assert (np.abs(found.mean(0) + np.eye(2)) < Z_LIMIT * errors).all()
 
 
 @pytest.mark.slow

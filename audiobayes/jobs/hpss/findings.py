@@ -45,7 +45,7 @@ class HpssFindings(Findings):
         lines = [f"The percussive stem holds {share:.0%} of the stems' energy."]
         if splits := found.get("splits"):
             lines.append(
-                f"Several splits fit this recording. The output blends {len(splits)} of them, "
+                f"Several splits fit this recording. The output averages {len(splits)} of them, "
                 f"whose percussive share runs from {splits[0]:.0%} to {splits[-1]:.0%}. "
                 "That range is not a credible interval."
             )
