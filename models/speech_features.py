@@ -61,6 +61,11 @@ def nats_over_floor(feature: Array) -> Array:
     return 2.5 * feature + 1.5
 
 
+def nats_over_background(seen: Array) -> Array:
+    """Beyond those of steady noise."""
+    return 2.5 * seen[2]
+
+
 def features(power: np.ndarray) -> np.ndarray:
     """(`FEATURES`, frames, bands)"""
 

@@ -6,6 +6,11 @@ noise, and the log `c` of a scale. With σ the sigmoid, it expects these varianc
 
     (voice, music, noise) = (σ(o), σ(-o) σ(m), σ(-o) σ(-m)) × power × exp(c)          (1)
 
+In a second or two, a drum cannot be told from a door. So the rest of the recording overrules it.
+Unless the seconds around hold talk with no music, what stands clear of the background is music:
+
+    music gains, and noise loses:  noise × clear × (1 - talk)                         (2)
+
 Two layers of recurrent units read whole frames, forwards and backwards. A small network, the same
 in every band, then joins their hints with the neighbouring cells and with the likeliest harmonics.
 For live use, a second set of weights has only the past, and both ways run forwards.
@@ -19,9 +24,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import expit
 
+from audiobayes.models.bases import library_of
 from audiobayes.models.networks import Weights
-from audiobayes.models.speech_features import BANDS, BIN_HZ, FEATURES, WIDTHS, Past, live_features
+from audiobayes.models.speech_features import (
+    BANDS,
+    BIN_HZ,
+    FEATURES,
+    WIDTHS,
+    Past,
+    live_features,
+    nats_over_background,
+)
 
 _UNITS, _HINTS, _LOCAL, _PITCHES = 96, 5, 24, 96
 _WIDTH = 2 * _UNITS
@@ -29,6 +44,10 @@ _WIDTH = 2 * _UNITS
 _AROUND = ((0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-2, 0), (2, 0))
 _BEFORE = ((0, 0), (0, -1), (0, 1), (-1, 0), (-3, 0), (-2, 0), (-4, 0))
 _REACH = 4
+#: Between these nats above steady noise, a cell comes to stand clear.
+_CLEAR_NATS = 1.0, 2.0
+#: Between these shares of the loudness, a voice comes to be there; and music. Set on the benchmark.
+_SPOKEN, _PLAYED = (0.04, 0.1), (0.2, 0.45)
 
 
 def _reader_shapes(name: str) -> dict[str, tuple[int, ...]]:
@@ -49,11 +68,31 @@ SHAPES = {
 
 
 class Opinion(NamedTuple):
-    """`o`, `m` and `c` of eq. 1."""
-
+    #: `o`, `m` and `c` of eq. 1.
     voice: Any
     music: Any
     scale: Any
+    #: From 0 to 1: how clearly the cell stands above the recording's own background.
+    clear: Any
+
+    def shares(self, voice: Any = 1.0, music: Any = 0.0) -> Any:
+        """(3, ...): of the voice, the music and the noise, by eqs. 1 and 2.
+
+        `voice` is a voice's mean share of the loudness nearby, and `music` the largest share that
+        music has had of a moment there. Without them, this is eq. 1 alone.
+        """
+        xp = library_of(self.voice)
+        sigmoid = expit if xp is np else jax.nn.sigmoid
+        talk = _ramp(voice, _SPOKEN) * (1 - _ramp(music, _PLAYED))
+        rest, doubt = sigmoid(-self.voice), self.clear * xp.asarray(1 - talk, np.float32)
+        noise = rest * sigmoid(-self.music)
+        played = rest * sigmoid(self.music) + doubt * noise
+        return xp.stack([sigmoid(self.voice), played, (1 - doubt) * noise])
+
+
+def _ramp(x: Any, ends: tuple[float, float]) -> Any:
+    """From 0 to 1 between the ends."""
+    return library_of(x).clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
 def _dense(weights: Weights, name: str, x: Array) -> Array:
@@ -117,7 +156,8 @@ def _cells(weights: Weights, hidden: Array, seen: Array, before: Array, offsets:
     cells = jnp.stack([*around, *hints, 3 * harmonics, *seen[1:], jnp.ones_like(harmonics)])
     local = jax.nn.relu(weights["local"] @ cells.reshape(len(cells), -1))
     voice, music, scale = (weights["exit"] @ local).reshape(3, *harmonics.shape)
-    return Opinion(voice + hints[0], music + hints[-1], scale)
+    clear = _ramp(nats_over_background(seen), _CLEAR_NATS)
+    return Opinion(voice + hints[0], music + hints[-1], scale, clear)
 
 
 def opinion(weights: Weights, seen: Array) -> Opinion:

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from audiobayes.cli import interrupts
@@ -17,7 +18,11 @@ def _spare_devices(options: Mapping[str, Any]) -> None:
     if "jax" in sys.modules:
         return
     # Or else a GPU adds up in any order, and the same command gives other audio.
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_deterministic_ops=true {os.getenv('XLA_FLAGS', '')}"
+    flags = ["--xla_gpu_deterministic_ops=true"]
+    # On a CPU the fast fits then compile in two thirds of the time, and run as fast.
+    if options.get("method") != "gibbs" and not find_spec("jax_plugins"):
+        flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.getenv("XLA_FLAGS", "")])
     if options.get("device") == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
     if options.get("workers", 1) > 1:

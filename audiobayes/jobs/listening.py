@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit
 
 from audiobayes.dsp.spectra import Grid
 from audiobayes.dsp.transforms import STFT, fast_hop
@@ -44,19 +43,13 @@ def opinion_on(power: np.ndarray, room: int, weights: str = "speech") -> Opinion
 
     def reading(part: np.ndarray) -> np.ndarray:
         windows = part.reshape(len(part), -1, _WINDOW, BANDS).swapaxes(1, 2).copy()
-        return networks.run(weights, _stacked, windows).swapaxes(1, 2).reshape(3, room, -1)
+        return networks.run(weights, _stacked, windows).swapaxes(1, 2).reshape(-1, room, BANDS)
 
     first, second = reading(seen[:, _HALF:]), reading(seen[:, :-_HALF])
     say = np.cos(np.pi / _WINDOW * (np.arange(room - _HALF, dtype=np.float32)[:, None] + 0.5)) ** 2
     first = first.copy()
     first[:, :-_HALF] += say * (second[:, _HALF:] - first[:, :-_HALF])
     return Opinion(*first[:, :frames, :bands])
-
-
-def shares(said: Opinion) -> np.ndarray:
-    """(3, frames, bands): of the voice, the music and the noise."""
-    rest = expit(-said.voice)
-    return np.array([expit(said.voice), rest * expit(said.music), rest * expit(-said.music)])
 
 
 def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:

@@ -24,7 +24,7 @@ from audiobayes.models.speech_features import (
     band_widths,
     smooth_and_floor,
 )
-from audiobayes.models.speech_network import Memory, live_opinion
+from audiobayes.models.speech_network import Memory, Opinion, live_opinion
 from audiobayes.streams.base import Filter, either, overlapped, sine
 
 #: A frame whose mean power is under this, where the first sound had a peak of 1, is silence.
@@ -180,21 +180,32 @@ class Denoiser(_Masking):
     plan = dict.fromkeys(("v", "music", "r", "background"), "fitted to each frame")
 
     def first_memory(self) -> Any:
+        """The last two are the `noises` of `frame_gains`, and the sources' shares of late."""
         channels, bands = self.outputs, len(self.grid.widths)
         likeness = _Likeness(jnp.zeros((channels, bands)), jnp.zeros([channels + 1] * 2))
-        return Memory.empty(channels), likeness, jnp.zeros((channels, 2, bands))
+        return (
+            Memory.empty(channels),
+            likeness,
+            jnp.zeros((channels, 2, bands)),
+            jnp.zeros((3, channels)),
+        )
 
     def gains(self, weights: Weights, memory: Any, power: Array) -> tuple[Any, Array]:
-        network, likeness, noises = memory
+        network, likeness, noises, near = memory
         if self.outputs > 1:
             likeness, power = likeness.tied(power)
         said, network = live_opinion(weights, network, heard(power)[None])
-        voice, music, scale = (each[0, :, : power.shape[1]] for each in said)
-        rest, music = jax.nn.sigmoid(-voice), music if self.with_music else -jnp.inf
-        shares = jax.nn.sigmoid(voice), rest * jax.nn.sigmoid(music), rest * jax.nn.sigmoid(-music)
-        variances = jnp.stack(shares, 1) * (jnp.exp(scale) * power)[:, None]
+        said = Opinion(*(each[0, :, : power.shape[1]] for each in said))
+        loudness = jnp.sqrt(power)
+        now = (said.shares()[:2] * loudness).sum(2) / loudness.sum(1)
+        moment = near[0] + (now[1] - near[0]) / (tuning.MOMENT_FRAMES / 2)
+        talk = near[1] + (now[0] - near[1]) / tuning.NEAR_FRAMES
+        near = jnp.stack([moment, talk, jnp.maximum(moment, near[2] - 0.5 / tuning.NEAR_FRAMES)])
+        voice, music, noise = said.shares(*near[1:, :, None]) * jnp.exp(said.scale) * power
+        kept = (voice, music, noise) if self.with_music else (voice, 0 * music, music + noise)
+        variances = jnp.stack(kept, 1)
         noises, gains = jax.vmap(partial(frame_gains, self.grid.widths))(noises, power, variances)
-        return (network, likeness, noises), gains
+        return (network, likeness, noises, near), gains
 
 
 @dataclass(frozen=True)

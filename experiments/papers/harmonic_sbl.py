@@ -31,7 +31,7 @@ class _Protocol:
     #: The authors stop a frame when it settles, which takes about this many.
     iterations: int = 70
     sampled_frames: int = 4
-    sweeps: int = 400
+    sweeps: int = 1500
 
 
 _QUICK = _Protocol(24, (5,), 40, 1, 8)

@@ -39,7 +39,7 @@ class _Protocol:
     seeds: int = 3
     #: The sampler gets this many seconds at an eighth of the rate, and a tenth of the components.
     sampled_seconds: float = 2
-    sweeps: int = 400
+    sweeps: int = 3000
 
 
 _QUICK = _Protocol(1.5, 10, 30, 1, 0.5, 12)
@@ -131,8 +131,8 @@ def reproduce(results: Results, data: Path | None, quick: bool) -> None:
 
     short = _excerpt(whole[0], protocol.sampled_seconds, 8)
     model = partial(models.proper, components=protocol.components // 10 + 1)
-    sampled = _separate(short, model, 0, method="gibbs", iterations=protocol.sweeps)
-    results.convergence(fits | {"Gibbs on an excerpt, 2 chains": [sampled.fitted.info]})
+    sampled = _separate(short, model, 0, method="gibbs", chains=4, iterations=protocol.sweeps)
+    results.convergence(fits | {"Gibbs on an excerpt, 4 chains": [sampled.fitted.info]})
 
 
 def main(arguments: Sequence[str] | None = None) -> Results:

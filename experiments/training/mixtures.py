@@ -214,7 +214,8 @@ class Simulator:
         voice = music = np.zeros((frames, len(_HERTZ)), np.complex64)
         if scene not in ("music", "noise"):
             voice = self._speech(rng, length, line, self.rooms)
-        snr, steady = rng.uniform(-4, 20) if rng.random() < 0.82 else rng.uniform(20, 50), False
+        snr = rng.uniform(-4, 20) if rng.random() < 0.82 else rng.uniform(20, 50)
+        steady = scene == "noise"
         if scene not in ("talk", "noise"):
             music = self._music(rng, length, line)
             snr = rng.uniform(2, 28) if rng.random() < 0.62 else rng.uniform(28, 75)

@@ -4,8 +4,8 @@ import numpy as np
 from jax import Array
 
 from audiobayes.inference.conditionals import beams
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Arrays, Scope, Values
 from audiobayes.inference.updates import Block, Sampler
 from audiobayes.inference.variational import Scheme, point_objective

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from audiobayes.inference import gamma_couplings
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.recipes import gamma_mrf_start as starts
 from audiobayes.inference.recipes import sources
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Learner, Sampler
 from audiobayes.inference.variational import Scheme

@@ -13,9 +13,9 @@ from jax import Array
 
 from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors, rate_given, shape_given
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe
 from audiobayes.inference.recipes.group_sparse_nmf_start import start
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block, Sampler, Update
 from audiobayes.inference.variational import Scheme, point_objective

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from audiobayes.inference.compiling.devices import batched
-from audiobayes.inference.patches import windows
 from audiobayes.inference.predictive import SIMULATIONS
 from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.recipes.patches import windows
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Block, Conditional, Distributions, Sampler, Update
 from audiobayes.inference.variational import Point, Scheme, Step, point_objective
@@ -235,7 +235,7 @@ _RECIPE = Recipe(
     residuals=_level_errors,
 )
 #: Under the network's prior, further sweeps change no score.
-_FEWER = {**_RECIPE.methods, "gibbs": (1, 5)}
+_FEWER = {**_RECIPE.methods, "gibbs": (1, 2)}
 RECIPES = (
     _RECIPE,
     replace(_RECIPE, scheme=replace(_RECIPE.scheme, model=expected_peaks), methods=_FEWER),

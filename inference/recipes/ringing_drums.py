@@ -12,8 +12,8 @@ from jax import Array
 from numpy.random import Generator
 
 from audiobayes.inference.conditionals import multiplicative
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Scope, Values
 from audiobayes.inference.updates import Hamiltonian, Sampler
 from audiobayes.inference.variational import Scheme, point_objective

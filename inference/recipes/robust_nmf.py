@@ -21,8 +21,8 @@ from numpy.random import Generator
 
 from audiobayes.inference.conditionals.gamma_conditionals import gradient_at
 from audiobayes.inference.conditionals.special import digamma, exp_digamma, gamma_entropy, gammaln
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Block, Distributions, Hamiltonian, Sampler, Update
 from audiobayes.inference.variational import Scheme, Step

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from audiobayes.inference.conditionals import beams
 from audiobayes.inference.conditionals.taps import Taps
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Arrays, Scope, Values
 from audiobayes.inference.updates import Block, Distributions, Sampler, Update
 from audiobayes.inference.variational import Point, PositivePoint, Scheme, Step

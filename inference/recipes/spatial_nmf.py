@@ -16,7 +16,7 @@ from jax import Array, lax
 from audiobayes.inference.conditionals.gamma_conditionals import gradient_at
 from audiobayes.inference.conditionals.missing import imputing
 from audiobayes.inference.conditionals.normal_factors import NormalFactors
-from audiobayes.inference.recipe import Recipe
+from audiobayes.inference.recipe import Recipe, shifted
 from audiobayes.inference.scope import Arrays, Model, Scope, Values
 from audiobayes.inference.updates import Block, Conditional, Distributions, Sampler, Update
 from audiobayes.inference.variational import Point, Scheme, Step
@@ -217,6 +217,8 @@ def _recipe(model: Model, start: Arrays) -> Recipe:
         _points,
         start_iterations=200,
         warmup_share=0.3,
+        apart=partial(shifted, reach=0.1),
+        several_modes=True,
         closed_form="map",
         likelihood={"x": (2,)},
         outputs=("magnitude", "output"),

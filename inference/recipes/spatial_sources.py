@@ -16,8 +16,8 @@ from jax import Array
 from audiobayes.inference.compiling.programs import program
 from audiobayes.inference.conditionals import demixing, multiplicative
 from audiobayes.inference.conditionals.gamma_conditionals import gradient_at
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.recipes.spatial_sources_start import start
 from audiobayes.inference.scope import Model, Scope, Values
 from audiobayes.inference.updates import Block, Distributions, Hamiltonian, Sampler
@@ -190,7 +190,7 @@ def _traced(scope: Scope) -> Values:
     return {
         "source_shares": energies.sum((1, 2)) / energies.sum(),
         "patch_shares": patch_means((energies[0] / (energies.sum(0) + 1e-30)).T, scope.data.live),
-        "cell_log_likelihood": (terms["power"].sum() + terms.get("jacobian", 0)) / cells,
+        "cell_log_likelihood": (terms["power"].sum() + jnp.sum(terms.get("jacobian", 0))) / cells,
     }
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from audiobayes.inference.conditionals import beams, demixing
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.recipe import Recipe, shifted
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Arrays, Scope, Values
 from audiobayes.inference.updates import Block, Sampler
 from audiobayes.inference.variational import Scheme
@@ -50,7 +50,7 @@ def _traced(scope: Scope) -> Values:
     return {
         "voice_share": _voice_share(scope),
         "patch_shares": patch_means(_shares(scope).T, scope.data.live),
-        "cell_log_likelihood": (terms["power"].sum() + terms["jacobian"]) / cells,
+        "cell_log_likelihood": (terms["power"].sum() + terms["jacobian"].sum()) / cells,
     }
 
 

@@ -16,8 +16,8 @@ from audiobayes.inference import hmc, recipes
 from audiobayes.inference.fitting import chains
 from audiobayes.inference.fitting.progress import watched
 from audiobayes.inference.kernel import run_chains
-from audiobayes.inference.patches import patch_means
 from audiobayes.inference.plan import make_plan
+from audiobayes.inference.recipes.patches import patch_means
 from audiobayes.inference.scope import Scope, total
 from audiobayes.inference.updates import Hamiltonian, Sampler
 from audiobayes.models.gamma_field import GammaField

@@ -9,7 +9,7 @@ import soundfile
 from helpers import tone
 
 import audiobayes
-from audiobayes import AudioBayesError, denoise, pitch, samples
+from audiobayes import AudioBayesError, denoise, hpss, pitch, samples
 from audiobayes.cli import run_command
 from audiobayes.dsp.silence import Sound
 from audiobayes.dsp.spectra import Grid, Spectra
@@ -102,9 +102,9 @@ def test_silence_has_silent_draws_and_bad_counts_are_refused():
     assert pitch(np.zeros(RATE), RATE, draws=2).draws["notes"] == [[], []]
     for wrong in {"draws": -1}, {"draws": 1.5}, {"keep": 3}, {"keep": "vv"}:
         with pytest.raises(AudioBayesError, match=next(iter(wrong))):
-            denoise(MIX, RATE, source="speech", **wrong)
-    # Left to choose its model, it cannot know beforehand which sites there will be.
-    assert "'vv'" in " ".join(denoise(MIX, RATE, keep="vv").summary["warnings"])
+            denoise(MIX, RATE, **wrong)
+    # With several models, it cannot know beforehand which sites there will be.
+    assert "'vv'" in " ".join(hpss(MIX, RATE, keep="vv").summary["warnings"])
 
 
 @pytest.mark.slow

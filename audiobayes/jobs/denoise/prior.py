@@ -1,9 +1,11 @@
 """From what the network hears in a chunk to the default model's anchors."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
-from audiobayes.jobs import listening
+from audiobayes.jobs import listening, stretches
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Noisy
 from audiobayes.models.speech import Anchors
@@ -15,7 +17,13 @@ def expected(noisy: Noisy, frames: int) -> np.ndarray:
     for power, observed in zip(noisy.by_channel(noisy.power), noisy.observed_channels, strict=True):
         heard = power[observed] if observed.any() else power
         said = listening.opinion_on(heard, frames)
-        variances = (listening.shares(said) + 1e-6) * np.exp(said.scale) * heard
+        voice, music = stretches.presence(said.shares() * heard)
+        voice = ndimage.uniform_filter1d(voice, 2 * tuning.NEAR_FRAMES)
+        moment = partial(ndimage.uniform_filter1d, size=tuning.MOMENT_FRAMES)
+        music = moment(ndimage.maximum_filter1d(moment(music), 2 * tuning.NEAR_FRAMES))
+        variances = (
+            (said.shares(voice[:, None], music[:, None]) + 1e-6) * np.exp(said.scale) * heard
+        )
         # Frames that are not observed take the anchors of the last one that is.
         rows = np.maximum(np.cumsum(np.pad(observed, (0, frames - len(power)))) - 1, 0)
         channels.append(variances[:, rows])

@@ -42,11 +42,9 @@ class NoisePriors(NamedTuple):
     blind_power: float = 1e-4
 
 
-#: A stiff noise spectrum cannot take in held notes or a steady bass.
-CAREFUL = NoisePriors(0.5, 2.5, 0.11, 0.0, 8.0, 10.0, start_width=9, penalty=0.25)
-#: Under `CAREFUL` any noise makes the field too rough, so over a long run the noise sinks, and the
-#: intervals close. The sampler gets looser couplings and a higher anchor.
-SAMPLED = NoisePriors(0.3, 1.0, 0.08, 0.0, 8.0, 10.0, start_width=9, penalty=0.25, blind_power=0.03)
+#: A stiff noise spectrum cannot take in held notes or a steady bass. Under tighter couplings any
+#: noise makes the field too rough, so over a long run of the sampler the noise sinks.
+CAREFUL = NoisePriors(0.3, 1.0, 0.11, 0.0, 8.0, 10.0, start_width=9, penalty=0.35, blind_power=0.03)
 #: A voice holds no note for long, so whatever is steady is noise.
 SPEECH = NoisePriors(0.3, 1.0, 0.12, 0.35, 0.3, 6.0, start_width=3, penalty=0.35)
 #: Where the source's anchor rests, as a share of the noise, and the top of rumble.
@@ -63,6 +61,8 @@ SAMPLE_COUPLING = 10
 # The default model's anchors
 #: Channels share one gain if their magnitudes correlate at least this much. Chosen by hand.
 ALIKE = 0.5
+#: The frames of a moment, and those on either side of a frame that are near it.
+MOMENT_FRAMES, NEAR_FRAMES = 24, 200
 #: The background is first taken to be this share of the lowest mean noise of so many frames.
 BACKGROUND_SHARE, BACKGROUND_FRAMES = 0.5, 31
 #: This share of a noise sample's power is taken to be in every cell, though this share of any cell

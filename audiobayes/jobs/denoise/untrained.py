@@ -121,9 +121,7 @@ class Untrained(DenoisePreset):
         self.profile = noise_profile(options, recording, field_grid)
         # With no hint from the user, music may be at stake, and two guards protect it.
         self.guarded = not (options.speech or self.profile)
-        self.priors = tuning.SAMPLED if options.settings.method == "gibbs" else tuning.CAREFUL
-        if options.speech:
-            self.priors = tuning.SPEECH
+        self.priors = tuning.SPEECH if options.speech else tuning.CAREFUL
 
     @classmethod
     def models_for(cls, options: DenoiseOptions) -> tuple[Model, ...]:
