@@ -238,7 +238,7 @@ def _sections(folder: Path, run: Run, sounds: Sounds, summary: dict[str, Any]) -
     excerpts = _excerpts(sounds, account, left)
     yield from _listening(folder, sounds, account, excerpts, passages + left)
     if run.modes:
-        yield _tag("h3", f"{len(run.modes)} different answers fit")
+        yield _tag("h3", f"The chains gave {len(run.modes)} different answers")
         caption = "The first output as each has it. The result is their mean, with these weights."
         yield _switch(caption, sounds.modes())
 

@@ -18,6 +18,7 @@ from numpyro.handlers import condition
 
 import audiobayes
 from audiobayes import samples
+from audiobayes.experiments.benchmarks.twins import clip_for
 from audiobayes.experiments.checks.edits import (
     log_normal,
     scaled_rate,
@@ -192,18 +193,10 @@ FITS = {
 }
 
 
-def _clips(fitted: Fitted) -> list[Any]:
-    """Two of the same shapes, so that each fit meets new data, as in a long recording."""
-    if fitted.job in ("enhance", "separate"):
-        mix = simulate(ARRAYS["flat"], [(40.0, 0.0), (130.0, 0.0)], 10).mix
-    else:
-        mix = np.sum([np.resize(samples.load(name), SAMPLES) for name in ("speech", "drums")], 0)
-    noises = 0.3 * np.std(mix) * np.random.default_rng(0).normal(size=(2, *np.shape(mix)))
-    return [audiobayes.prepare(fitted.job, mix + x, samples.RATE, **fitted.options) for x in noises]
-
-
 def _conjugate_rows(name: str) -> Iterator[list[str]]:
-    clips = _clips(fitted := FITS[name])
+    fitted = FITS[name]
+    # Two of the same shapes, so that each fit meets new data, as in a long recording.
+    clips = [clip_for(fitted.job, fitted.options, seed) for seed in range(2)]
     model, cells = (
         clips[0].model,
         Scope.of(clips[0].model, clips[0].data, clips[0].start)[fitted.sums[0]],

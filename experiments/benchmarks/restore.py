@@ -1,4 +1,4 @@
-"""The quality of `restore` beside ffmpeg's filters, its intervals, its cost, and its harm."""
+"""The quality of `restore` beside ffmpeg's filters, its cost, and its harm."""
 
 import argparse
 import shutil
@@ -21,7 +21,7 @@ _FFMPEG = {
     "adeclip": ["adeclip"],
     "ffmpeg, tuned": ["adeclip=w=100:t=1:m=s", "adeclick=a=12:t=3:b=5:m=s", "adeclick=t=8:m=s"],
 }
-_DRAWS, _HARM_SECONDS = 19, 5
+_HARM_SECONDS = 5
 
 
 def ffmpeg(sound: np.ndarray, rate: int, chain: str) -> np.ndarray:
@@ -45,14 +45,11 @@ def made_cases() -> list[Case]:
 
 
 def _scores(case: Case, peers: dict[str, list[str]]) -> list[float]:
-    """With 19 draws, the least and the greatest bound a 90% interval."""
-    result = restore(case.mix, case.rate, draws=_DRAWS, quiet=True)
+    result = restore(case.mix, case.rate, quiet=True)
     snr = partial(samples.snr_db, case.truth)
-    drawn, changed = result.draws["restored"], result.restored != case.mix
-    inside = (drawn.min(0) <= case.truth) & (case.truth <= drawn.max(0))
     cpu = timed(partial(restore, case.mix, case.rate, quiet=True))[1][1] * case.rate / len(case.mix)
     others = (max(snr(ffmpeg(case.mix, case.rate, c)) for c in chains) for chains in peers.values())
-    return [snr(case.mix), *others, snr(result.restored), inside[changed].mean(), cpu]
+    return [snr(case.mix), *others, snr(result.restored), cpu]
 
 
 def _rows(cases: list[Case], peers: dict[str, list[str]]) -> Iterator[list[str]]:
@@ -94,7 +91,7 @@ def main() -> None:
         return
     cases = read_cases(options.data, "clean") if options.data else made_cases()
     peers = _FFMPEG if shutil.which("ffmpeg") else {}
-    header = ["", "input", *peers, "restore", "90% covers", "CPU s per s"]
+    header = ["", "input", *peers, "restore", "CPU s per s"]
     print_table("SNR, dB", header, _rows(cases, peers))
 
 

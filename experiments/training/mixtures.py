@@ -1,6 +1,6 @@
 """Random recordings of voices, music and noise, with their truth, as the network sees them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -108,7 +108,7 @@ class Simulator:
         rng: Generator,
         speech: Clips,
         outbursts: Sequence[Clips],
-        noises: dict[str, Clips],
+        noises: Mapping[str, Clips],
         music: Clips,
         stock: int,
     ) -> None:

@@ -168,8 +168,8 @@ def _posterior(chains: _Chains) -> Posterior:
         length=diagnostics.Length(chains.done, chains.warmup, chains.thinning),
     )
     if (cells := traces.pop(modes.CELLS, None)) is not None:
-        moments = (each[problem.recipe.outputs[0]] for each in (last.mean, last.variance))
-        info = replace(info, modes=modes.modes_of(*moments, info.traces, cells))
+        means, variances = (each[problem.recipe.outputs[0]] for each in (last.mean, last.variance))
+        info = replace(info, modes=modes.modes_of(means, variances, info.traces, cells))
     posterior = SampledPosterior(
         plan=plan,
         info=info,

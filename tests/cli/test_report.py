@@ -87,6 +87,13 @@ def test_the_colour_follows_the_sound_and_a_doubtful_passage_is_played(voice, hi
     assert re.search("barely above the noise.</figcaption><button>input</button><button>", buried)
 
 
+@pytest.mark.slow
+def test_it_plays_each_mode(noisy):
+    page = report("hpss", noisy, "--preset", "paper", "--iterations", "20")
+    assert "gave 4 different answers" in page
+    assert len(set(re.findall(r'title="mode \d \(25%\)" src="(.*?)"', page))) == 4
+
+
 def test_a_browser_shows_the_pictures_plays_the_sound_and_keeps_the_name_as_text(noisy):
     browser = next(
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None

@@ -32,10 +32,13 @@ def test_gamma_fields(tmp_path):
 
 @pytest.mark.slow
 def test_group_sparse_nmf(tmp_path):
-    methods, bases, _ = quick("group_sparse_nmf", tmp_path, ["methods", "bases", "spectrograms"])
+    methods, _, drawn, bases, _ = quick(
+        "group_sparse_nmf", tmp_path, ["methods", "bases", "spectrograms"]
+    )
     halved = methods.pop("half the mixture")
     assert len(methods) == 5
     assert all(min(row[2:]) > max(halved) + 1.5 for row in methods.values())
+    assert drawn["BGS-NMF, LSM"][2] > drawn["half the mixture"][2] + 3
     enough, too_few = bases.values()
     assert enough[2] > too_few[2] + 2
 

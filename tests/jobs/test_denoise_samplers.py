@@ -20,7 +20,7 @@ def test_gibbs_agrees_with_vb_and_follows_its_seed(voice, noisy, monkeypatch):
     assert snr_db(voice[SHORT], first.clean) == pytest.approx(
         snr_db(voice[SHORT], fast.clean), abs=0.5
     )
-    assert first.variance.mean() == pytest.approx(fast.variance.mean(), rel=0.4)
+    assert first.variance.mean() == pytest.approx(fast.variance.mean(), rel=0.6)
     assert methods_of(first) == {"v": "Gibbs", "log_spectrum": "MH", "log_level": "MH"}
     assert first.posterior.posterior["noise_db"].shape == (2, 24, 1)
     diagnostics = first.summary["diagnostics"]

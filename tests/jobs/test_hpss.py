@@ -89,6 +89,7 @@ def test_the_other_presets_and_methods_part_a_melody_from_drums(options, plan):
     assert snr_db(melody, result.harmonic) > 8  # half the mix gets 3
     splits = result.summary["findings"].get("splits", [])
     assert len(set(splits)) > 2 if "S_h" in plan else not splits
+    assert not splits or len(result.summary["diagnostics"]["modes"]) > 2
     assert plan.items() <= methods_of(result).items()
     assert ("gamma_r" in methods_of(result)) == ("gamma_r" in plan)
 
