@@ -9,6 +9,17 @@ from audiobayes.jobs import listening, stretches
 from audiobayes.jobs.denoise import tuning
 from audiobayes.jobs.denoise.front_end import Noisy
 from audiobayes.models.speech import Anchors
+from audiobayes.models.speech_features import LOW_BANDS
+from audiobayes.models.speech_network import Opinion
+
+
+def _opinion(power: np.ndarray, frames: int) -> Opinion:
+    """The network of the array jobs has heard only talk, and places it more exactly."""
+    said = listening.opinion_on(power, frames)
+    other = listening.opinion_on(power, frames, "array_speech").voice
+    gap = (other - said.voice)[:, :LOW_BANDS].clip(-tuning.MOST_GAP, tuning.MOST_GAP)
+    said.voice[:, :LOW_BANDS] += tuning.SECOND_SAY * gap
+    return said
 
 
 def expected(noisy: Noisy, frames: int) -> np.ndarray:
@@ -16,7 +27,7 @@ def expected(noisy: Noisy, frames: int) -> np.ndarray:
     channels = []
     for power, observed in zip(noisy.by_channel(noisy.power), noisy.observed_channels, strict=True):
         heard = power[observed] if observed.any() else power
-        said = listening.opinion_on(heard, frames)
+        said = _opinion(heard, frames)
         voice, music = stretches.presence(said.shares() * heard)
         voice = ndimage.uniform_filter1d(voice, 2 * tuning.NEAR_FRAMES)
         moment = partial(ndimage.uniform_filter1d, size=tuning.MOMENT_FRAMES)

@@ -61,6 +61,9 @@ SAMPLE_COUPLING = 10
 # The default model's anchors
 #: Channels share one gain if their magnitudes correlate at least this much. Chosen by hand.
 ALIKE = 0.5
+#: The say of the second network in a voice's log odds. It counts as differing by at most so much,
+#: since it takes a scream for noise.
+SECOND_SAY, MOST_GAP = 0.7, 2.5
 #: The frames of a moment, and those on either side of a frame that are near it.
 MOMENT_FRAMES, NEAR_FRAMES = 24, 200
 #: The background is first taken to be this share of the lowest mean noise of so many frames.
