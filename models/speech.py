@@ -27,7 +27,7 @@ TRUST = 10.0
 BACKGROUND_TRUST = 1.0
 #: At 1, g gives the posterior mean. More counts noise that is left as worse than sound that is
 #: lost. It was set by PESQ on two thirds of the VoiceBank cases, and holds beside a voice alone.
-NOISE_WEIGHT = 2.0
+NOISE_WEIGHT = 1.7
 #: The share of the noise that stays. A steady rest of it sounds better than bursts.
 SPEECH_FLOOR = 0.03
 #: The network cannot hear a voice that lies far under the noise, so this share of the noise counts

@@ -65,6 +65,12 @@ def test_music_is_kept_and_its_noise_is_removed(name, snr, least, hiss):
     assert snr_db(music, found.clean) > least
 
 
+def test_a_turntables_rumble_goes_and_the_bass_stays(hiss):
+    music = strummed(4) + 0.1 * tone(55, 4)
+    rumble = signal.sosfilt(signal.butter(3, 20, fs=RATE, output="sos"), hiss)
+    assert snr_db(music, denoise(music + at_snr(rumble, music, 5), RATE).clean) > 5 + 8
+
+
 def test_under_a_voice_the_music_stays_and_the_noise_goes_unless_only_speech_is_asked_for(
     voice, hiss
 ):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from audiobayes.dsp.chunks import Chunk, Chunking
+from audiobayes.dsp.rumble import find_rumble
 from audiobayes.io.recording import Recording
 from audiobayes.jobs import stretches
 from audiobayes.jobs.base import Fit, Output, Steps
@@ -33,6 +34,12 @@ class Default(DenoisePreset):
             return filtering.hum_only(chunk, noisy, self.share)
         frames = self.chunking.padded(len(noisy.power))
         expected, sample = prior.expected(noisy, frames), None
+        # The network removes rumble from talk, but beside music it takes it for the bass.
+        sound, lowest = noisy.spectra.sound, expected[:, : len(noisy.power), 0].sum(1)
+        as_bass = not self.options.speech and lowest[1] > tuning.RUMBLE_KEPT * lowest.sum()
+        if as_bass and (rumble := find_rumble(sound.audio, sound.sounding, self.rate)) is not None:
+            noisy = Noisy.of(chunk.audio, self.grid, dehum=True, apart=True, rumble=rumble) or noisy
+            expected = prior.expected(noisy, frames)
         if self.profile:
             sample = np.tile(
                 np.nan_to_num(self.profile.beside(noisy)), len(noisy.observed_channels)

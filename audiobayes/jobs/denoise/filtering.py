@@ -38,11 +38,11 @@ class Cleaned(NamedTuple):
 
 
 def hum_only(chunk: Chunk, noisy: Noisy | None, share: float) -> Output:
-    """For a chunk with nothing to fit. That `share` of any hum is removed."""
+    """For a chunk with nothing to fit. That `share` of any hum and rumble is removed."""
     noise = np.zeros_like(chunk.audio)
-    if noisy and noisy.hum:
+    if noisy and noisy.steady is not None:
         sound = noisy.spectra.sound
-        noise += noisy.hum.wave * (sound.sounding * (share * sound.scale))
+        noise += noisy.steady * (sound.sounding * (share * sound.scale))
     return Output({"clean": chunk.audio - noise, "noise": noise}, Cleaned(noisy))
 
 

@@ -50,13 +50,13 @@ class DenoiseFindings(Findings):
         frames = grid.transform.frames(chunk.audio.shape[1])
         scale = np.float64(noisy.spectra.sound.scale if noisy else 0)
         variance = np.zeros((frames, len(grid.widths)))
-        if noisy and (hum := noisy.hum):
-            energy = np.sum(hum.wave[:, chunk.own_frames(1)] ** 2) / len(hum.wave)
+        if noisy and (steady := noisy.steady) is not None:
+            energy = np.sum(steady[:, chunk.own_frames(1)] ** 2) / len(steady)
             left = (1 - self.preset.share) ** 2 * energy
             self._count(scale, noise=energy, noise_before=energy, noise_after=left)
             self._count(scale, before=energy, after=left)
-            if self.hum is None or hum.harmonics > self.hum["harmonics"]:
-                self.hum = {"hertz": round(hum.hertz, 2), "harmonics": hum.harmonics}
+        if noisy and (hum := noisy.hum) and hum.harmonics > (self.hum or {}).get("harmonics", 0):
+            self.hum = {"hertz": round(hum.hertz, 2), "harmonics": hum.harmonics}
         if noisy and filtered:
             self._add_fit(chunk, noisy, filtered)
             variance = noisy.by_channel(filtered.variance + filtered.offset).mean(0)

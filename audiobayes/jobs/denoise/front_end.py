@@ -32,7 +32,7 @@ def _unlike(power: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Noisy:
-    """A chunk, less its offset and its hum.
+    """A chunk, less its offset, its hum and its rumble.
 
     Its columns are the grid's bands: those of each channel in turn if they are kept apart, and else
     of their mean. One gain then serves them all, whatever their phases.
@@ -40,6 +40,8 @@ class Noisy:
 
     spectra: Spectra
     hum: Hum | None
+    #: (channels, samples): the hum and the rumble that were subtracted, or None.
+    steady: np.ndarray | None
     #: (frames, columns)
     power: np.ndarray
     #: (channels or 1, frames) and (columns,): False in digital silence and in empty bands.
@@ -47,12 +49,27 @@ class Noisy:
     observed_bands: np.ndarray
 
     @classmethod
-    def of(cls, audio: np.ndarray, grid: Grid, dehum: bool, apart: bool = False) -> "Noisy | None":
-        """None if the audio is silent or constant. Only unlike channels are kept `apart`."""
+    def of(
+        cls,
+        audio: np.ndarray,
+        grid: Grid,
+        dehum: bool,
+        apart: bool = False,
+        rumble: np.ndarray | None = None,
+    ) -> "Noisy | None":
+        """None if the audio is silent or constant. Only unlike channels are kept `apart`.
+
+        `rumble` is in the units of the levelled sound.
+        """
         if not (sound := levelled(audio, grid.rate)):
             return None
         hum = find_hum(sound.audio, sound.sounding, grid.rate) if dehum else None
-        spectra = Spectra.of(replace(sound, audio=sound.audio - hum.wave) if hum else sound, grid)
+        steady = hum.wave if hum else None
+        if rumble is not None:
+            steady = rumble if steady is None else steady + rumble
+        spectra = Spectra.of(
+            sound if steady is None else replace(sound, audio=sound.audio - steady), grid
+        )
         power = spectra.power() + np.float32(1e-10)
         if not (apart and len(power) > 1 and _unlike(power)):
             power = power.mean(0, keepdims=True)
@@ -60,7 +77,7 @@ class Noisy:
         frames &= power.mean(2) > 1e-9
         sums = (frames[:, None].astype(np.float32) @ power)[:, 0]
         bands = sums > tuning.EMPTY_BIN * sums.mean(1, keepdims=True)
-        return cls(spectra, hum, cls.side_by_side(power), frames, bands.ravel())
+        return cls(spectra, hum, steady, cls.side_by_side(power), frames, bands.ravel())
 
     @staticmethod
     def side_by_side(cells: np.ndarray) -> np.ndarray:

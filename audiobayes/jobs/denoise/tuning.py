@@ -61,6 +61,8 @@ SAMPLE_COUPLING = 10
 # The default model's anchors
 #: Channels share one gain if their magnitudes correlate at least this much. Chosen by hand.
 ALIKE = 0.5
+#: Rumble is sought if music is expected to have this share of the lowest band.
+RUMBLE_KEPT = 0.2
 #: The say of the second network in a voice's log odds. It counts as differing by at most so much,
 #: since it takes a scream for noise.
 SECOND_SAY, MOST_GAP = 0.7, 2.5

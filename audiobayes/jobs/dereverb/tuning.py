@@ -5,7 +5,7 @@ Unless a note says otherwise, each was chosen among a few values on the benchmar
 
 MOST_CHANNELS = 8
 #: What a second of music counts against one of speech.
-MUSIC_WEIGHT = 1.8
+MUSIC_WEIGHT = 4.0
 #: The sizes of a chunk, and the overlap of two, in frames. The taps reach back within the overlap.
 CHUNK_FRAMES, OVERLAP_FRAMES = (128, 256, 448, 640), 48
 #: The taps of one microphone, of two, and so on. They are those of a short trial.
