@@ -8,11 +8,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import signal
 
 from audiobayes.inference import hmc
 from audiobayes.inference.kernel import BlockKernel
 from audiobayes.inference.plan import make_plan
 from audiobayes.inference.scope import Scope
+from audiobayes.samples import RATE
 
 #: A z-score beyond this is a failure. Among 100 honest scores, one passes it once in 1500 seeds.
 Z_LIMIT = 4.5
@@ -93,3 +95,8 @@ def run_example(code, capsys):
     assert promised
     printed = capsys.readouterr().out.splitlines()
     assert printed == promised, (printed, promised)
+
+
+def without_hum(music):
+    """The bundled guitar holds real hum at 60 Hz, which `denoise` removes."""
+    return signal.sosfiltfilt(signal.butter(12, 75, "high", fs=RATE, output="sos"), music)

@@ -252,6 +252,17 @@ def mixed(rng: Generator, tempo: Tempo, length: int) -> tuple[np.ndarray, np.nda
     return drums, rest
 
 
+def read_samples(folder: Path) -> dict[str, Clips]:
+    def read(path: Path) -> np.ndarray:
+        audio, rate = soundfile.read(path, dtype="float32", always_2d=True)
+        return signal.resample_poly(audio[:, 0], RATE, rate)
+
+    return {
+        kind: [read(path) for name in names for path in sorted(folder.glob(f"{name}.flac"))]
+        for kind, names in _SAMPLES.items()
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
@@ -260,16 +271,7 @@ def main() -> None:
     parser.add_argument("--speech", type=Path, required=True, help="a folder of clean speech")
     parser.add_argument("--tempos", type=int, default=10)
     args = parser.parse_args()
-
-    def read(path: Path) -> np.ndarray:
-        audio, rate = soundfile.read(path, dtype="float32", always_2d=True)
-        return signal.resample_poly(audio[:, 0], RATE, rate)
-
-    samples: dict[str, Clips] = {
-        kind: [read(path) for name in names for path in sorted(args.samples.glob(f"{name}.flac"))]
-        for kind, names in _SAMPLES.items()
-    }
-    studio = Studio(args.fonts, samples, read_folder(args.speech))
+    studio = Studio(args.fonts, read_samples(args.samples), read_folder(args.speech))
     for number, tempo in enumerate(np.geomspace(70, 190, args.tempos)):
         (folder := args.out / f"{number:02}").mkdir(parents=True, exist_ok=True)
         rng = np.random.default_rng(number)

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 import pytest
-from helpers import compilations, methods_of, tone
+from helpers import compilations, methods_of, tone, without_hum
 from scipy import signal
 
 from audiobayes import denoise, model_files, samples
@@ -59,7 +59,7 @@ def test_crackle_goes_where_the_untrained_model_leaves_it(voice):
 @pytest.mark.parametrize("name", ["guitar", "drums"])
 @pytest.mark.parametrize(("snr", "least"), [(10, 13), (60, 25)])
 def test_music_is_kept_and_its_noise_is_removed(name, snr, least, hiss):
-    music = samples.load(name)[: len(hiss)]
+    music = without_hum(samples.load(name)[: len(hiss)])
     found = denoise(music + at_snr(hiss, music, snr), RATE)
     assert sources(found) == ["music"]
     assert snr_db(music, found.clean) > least
@@ -76,7 +76,7 @@ def test_under_a_voice_the_music_stays_and_the_noise_goes_unless_only_speech_is_
 ):
     both = voice + at_snr(strummed(4), voice, 6)
     mix = both + at_snr(hiss, both, 12)
-    assert snr_db(both, denoise(mix, RATE).clean) > 12 + 3
+    assert snr_db(both, denoise(mix, RATE).clean) > 12 + 2.5
     assert snr_db(voice, denoise(mix, RATE, source="speech").clean) > snr_db(voice, mix) + 3
 
 

@@ -19,6 +19,12 @@ def _opinion(power: np.ndarray, frames: int) -> Opinion:
     other = listening.opinion_on(power, frames, "array_speech").voice
     gap = (other - said.voice)[:, :LOW_BANDS].clip(-tuning.MOST_GAP, tuning.MOST_GAP)
     said.voice[:, :LOW_BANDS] += tuning.SECOND_SAY * gap
+    # Both were trained on a treble that was made from the bands under it.
+    under, treble = slice(LOW_BANDS - tuning.UNDER_TREBLE, LOW_BANDS), slice(LOW_BANDS, None)
+    said.voice[:, treble] += tuning.SECOND_SAY * gap[:, under].mean(1, keepdims=True)
+    for odds in said.voice, said.music:
+        most = odds[:, under].mean(1, keepdims=True) + tuning.TREBLE_LEAD
+        odds[:, treble] = np.minimum(odds[:, treble], most)
     return said
 
 
