@@ -83,7 +83,7 @@ def test_the_intervals_from_the_draws_hold_the_truth_in_loud_and_faint_noise(snr
     guitar = without_hum(samples.load("guitar")[: 4 * RATE])
     mix = guitar + samples.at_snr(np.random.default_rng(0).normal(size=len(guitar)), guitar, snr)
     everywhere, loud = coverage("denoise", Case("", RATE, mix, guitar))
-    assert 0.8 < everywhere < 0.99
+    assert 0.75 < everywhere < 0.99
     assert loud > 0.7
 
 

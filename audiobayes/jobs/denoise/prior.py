@@ -19,6 +19,8 @@ def _opinion(power: np.ndarray, frames: int) -> Opinion:
     other = listening.opinion_on(power, frames, "array_speech").voice
     gap = (other - said.voice)[:, :LOW_BANDS].clip(-tuning.MOST_GAP, tuning.MOST_GAP)
     said.voice[:, :LOW_BANDS] += tuning.SECOND_SAY * gap
+    if power.shape[1] <= LOW_BANDS:
+        return said
     # Both were trained on a treble that was made from the bands under it.
     under, treble = slice(LOW_BANDS - tuning.UNDER_TREBLE, LOW_BANDS), slice(LOW_BANDS, None)
     said.voice[:, treble] += tuning.SECOND_SAY * gap[:, under].mean(1, keepdims=True)
@@ -68,4 +70,7 @@ def background(noisy: Noisy, noise: np.ndarray) -> np.ndarray:
     smooth = ndimage.convolve1d(
         heard, np.full(tuning.BACKGROUND_FRAMES, 1 / tuning.BACKGROUND_FRAMES), axis=0
     )
-    return tuning.BACKGROUND_SHARE * smooth.min(0)
+    least = smooth.min(0).reshape(len(noisy.observed_channels), -1)
+    # A held note hides the noise in its band, but not in those around it.
+    around = ndimage.median_filter(least, (1, tuning.BACKGROUND_BANDS))
+    return tuning.BACKGROUND_SHARE * np.maximum(least, around).ravel()

@@ -44,7 +44,7 @@ class NoisePriors(NamedTuple):
 
 #: A stiff noise spectrum cannot take in held notes or a steady bass. Under tighter couplings any
 #: noise makes the field too rough, so over a long run of the sampler the noise sinks.
-CAREFUL = NoisePriors(0.3, 1.0, 0.11, 0.0, 8.0, 10.0, start_width=9, penalty=0.35, blind_power=0.03)
+CAREFUL = NoisePriors(0.3, 1.2, 0.13, 0.0, 8.0, 10.0, start_width=9, penalty=0.35, blind_power=0.03)
 #: A voice holds no note for long, so whatever is steady is noise.
 SPEECH = NoisePriors(0.3, 1.0, 0.12, 0.35, 0.3, 6.0, start_width=3, penalty=0.35)
 #: Where the source's anchor rests, as a share of the noise, and the top of rumble.
@@ -70,8 +70,9 @@ SECOND_SAY, MOST_GAP = 0.7, 2.5
 UNDER_TREBLE, TREBLE_LEAD = 8, 2.5
 #: The frames of a moment, and those on either side of a frame that are near it.
 MOMENT_FRAMES, NEAR_FRAMES = 24, 200
-#: The background is first taken to be this share of the lowest mean noise of so many frames.
-BACKGROUND_SHARE, BACKGROUND_FRAMES = 0.5, 31
+#: The background is first taken to be this share of the lowest mean noise of so many frames,
+#: or of its median over so many bands.
+BACKGROUND_SHARE, BACKGROUND_FRAMES, BACKGROUND_BANDS = 0.5, 31, 9
 #: This share of a noise sample's power is taken to be in every cell, though this share of any cell
 #: may still be speech.
 SURELY_NOISE, MAYBE_SPEECH = 0.7, 0.02
