@@ -30,6 +30,8 @@ FEATURES = 5
 _LEVEL_FRAMES, _FLOOR_FRAMES, _BACKGROUND_FRAMES, _HELD_FRAMES = 251, 95, 375, 15
 #: Live, the level is found over the frames that are remembered, and the floor over so many of them.
 REMEMBERED, _LIVE_FLOOR_FRAMES = 127, 80
+#: Live, a floor that rises so far in this share of the bands is a new noise, and no held note.
+_RISEN_NATS, _RISEN_BANDS = 1.5, 0.9
 #: The faintest power under the level that is seen.
 _FAINTEST = 1e-7
 #: The level leaves out rumble, and the treble that low rates lack.
@@ -121,6 +123,8 @@ def smooth_and_floor(power: Array) -> tuple[Array, Array]:
 
 def _run_on(running: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
     (count, background, left, exposure, held), (smooth, floor) = running, frame
+    risen = (floor > background + _RISEN_NATS)[..., :LOW_BANDS].mean(-1, keepdims=True)
+    count = jnp.where(risen > _RISEN_BANDS, 0, count)
     # The first frames have no whole mean yet, so their floor is not kept.
     renewed = (floor < background) | (left <= 0) | (count < 8)
     background = jnp.where(renewed, floor, background)
