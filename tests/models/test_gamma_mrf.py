@@ -79,7 +79,7 @@ def test_the_field_with_its_links_is_the_papers_edge_potential():
 def test_a_pooled_bin_is_declared_as_the_mean_of_its_own():
     args, values, _ = problem(speech_in_noise)
     law = Scope.of(speech_in_noise, args, values).prior("power")
-    means = np.random.default_rng(0).exponential(1.6, (4000, WIDTHS[-1])).mean(1)
+    means = np.random.default_rng(0).exponential(4 * 0.8, (4000, WIDTHS[-1])).mean(1)
     declared = stats.gamma(law.concentration[0, -1], scale=1 / law.rate[0, -1])
     assert stats.kstest(means, declared.cdf).pvalue > 1e-3
 
@@ -103,7 +103,7 @@ def test_a_chain_steps_as_its_density_and_the_theory_say():
 def test_each_exact_update_is_the_full_conditional(model):
     args, values, parameters = problem(model)
     errors = conditional_errors(model, recipes.of(model).sampler.blocks, args, values | parameters)
-    assert set(errors) == {"v", "r"} & set(values)
+    assert set(errors) == {"v", "music", "r", "background"} & set(values)
     assert max(errors.values()) < 1e-10
 
 
