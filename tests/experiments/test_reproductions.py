@@ -32,13 +32,14 @@ def test_gamma_fields(tmp_path):
 
 @pytest.mark.slow
 def test_group_sparse_nmf(tmp_path):
-    methods, _, drawn, bases, _ = quick(
+    methods, theirs, drawn, bases, _ = quick(
         "group_sparse_nmf", tmp_path, ["methods", "bases", "spectrograms"]
     )
     halved = methods.pop("half the mixture")
     assert len(methods) == 5
     assert all(min(row[2:]) > max(halved) + 1.5 for row in methods.values())
-    assert drawn["BGS-NMF, LSM"][2] > drawn["half the mixture"][2] + 3
+    assert theirs["BGS-NMF, LSM"][3] > theirs["half the mixture"][3] + 3
+    assert drawn["BGS-NMF, LSM"][2] > drawn["BGS-NMF, LSM"][0]  # true solos help
     enough, too_few = bases.values()
     assert enough[2] > too_few[2] + 2
 

@@ -90,4 +90,5 @@ def test_its_printed_models_keep_their_fast_updates_and_their_results(job):
     else:
         name = Path(jobs.COMMANDS[job].files[0]).stem.replace("source1", "sources")
         # Today's model of `restore` pools its treble, and has other clicks.
-        assert snr_db(stock[name], released[name]) > (20 if job == "restore" else 40)
+        # That of `denoise` has other constants in its gain.
+        assert snr_db(stock[name], released[name]) > {"restore": 20, "denoise": 35}.get(job, 40)
