@@ -98,7 +98,7 @@ def test_unedited_it_gives_the_stock_result_and_prints_its_plan(printed, noisy, 
 
 @pytest.mark.slow
 def test_a_factor_that_no_gibbs_update_sees_still_reaches_a_variational_fit(noisy, voice):
-    quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -80 * x)
+    quieter = with_factor(anchored_varying, "log_spectrum", lambda x: -56 * x)
     stock, edited = (
         denoise(noisy[:RATE], RATE, source="music", postprocess=False, model=m)
         for m in (None, quieter)
