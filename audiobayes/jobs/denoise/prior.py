@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import logit
 
 from audiobayes.jobs import listening, stretches
 from audiobayes.jobs.denoise import tuning
@@ -27,6 +28,11 @@ def _opinion(power: np.ndarray, frames: int) -> Opinion:
     for odds in said.voice, said.music:
         most = odds[:, under].mean(1, keepdims=True) + tuning.TREBLE_LEAD
         odds[:, treble] = np.minimum(odds[:, treble], most)
+    # Those bands are wide, so hiss shows as a power that hardly varies. Music stands above that.
+    low, usual = np.quantile(power[:, treble], [0.1, 0.5], axis=0)
+    over = 1 - usual / ndimage.uniform_filter(power[:, treble], 3).clip(usual + 1e-30)
+    most = np.where(low > tuning.STEADY_TREBLE * usual, logit(over.clip(0.02, 0.999)), np.inf)
+    said.music[:, treble] = np.minimum(said.music[:, treble], most)
     return said
 
 

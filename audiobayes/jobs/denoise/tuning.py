@@ -68,6 +68,8 @@ RUMBLE_KEPT = 0.2
 SECOND_SAY, MOST_GAP = 0.7, 2.5
 #: Log odds above 8 kHz lead those of so many bands under it by at most this, or hiss pumps.
 UNDER_TREBLE, TREBLE_LEAD = 8, 2.5
+#: A band there holds hiss if its lowest tenth has this share of its median power.
+STEADY_TREBLE = 0.6
 #: The frames of a moment, and those on either side of a frame that are near it.
 MOMENT_FRAMES, NEAR_FRAMES = 24, 200
 #: The background is first taken to be this share of the lowest mean noise of so many frames,
