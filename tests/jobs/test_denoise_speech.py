@@ -173,6 +173,17 @@ def test_at_other_rates_the_whole_band_is_cleaned_and_kept(voice, rate):
     assert snr_db(truth, clean) > max(snr_db(truth, mix) + 3, 2)
 
 
+def test_hiss_above_the_music_goes():
+    music = signal.resample_poly(strummed(4), 3, 1)
+    hiss = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=len(music)))
+    mix, top = (
+        music + at_snr(hiss, music, 30),
+        signal.butter(8, 14000, "high", fs=48000, output="sos"),
+    )
+    before, after = (signal.sosfilt(top, x).std() for x in (mix, denoise(mix, 48000).clean))
+    assert after < before / 2
+
+
 def test_the_end_of_a_long_recording_is_as_good_as_its_start(voice, noisy):
     clean = denoise(np.tile(noisy, 10), RATE).clean
     assert np.ptp([snr_db(voice, part) for part in clean.reshape(10, -1)]) < 0.5

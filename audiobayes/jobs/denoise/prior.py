@@ -36,12 +36,31 @@ def _opinion(power: np.ndarray, frames: int) -> Opinion:
     return said
 
 
+def _known_noise(said: Opinion, power: np.ndarray) -> np.ndarray:
+    """(frames,), from 0 to 1: how surely each holds only what the pauses of talk hold.
+
+    In its two seconds the network can take a motor for music, though it knows it between words.
+    """
+    voice, music = stretches.presence(said.shares() * power)
+    pauses = voice + music < tuning.IN_PAUSE
+    if pauses.sum() < tuning.MOMENT_FRAMES or voice.mean() < music.mean():
+        return np.zeros(len(power), np.float32)
+    smooth = ndimage.convolve1d(power, np.full(tuning.MOMENT_FRAMES, 1 / tuning.MOMENT_FRAMES), 0)
+    new = (smooth - tuning.NOISE_SWELL * np.quantile(smooth[pauses], 0.75, 0)).clip(0).sum(1)
+    # Beside a word it may be the voice's room, or music under it.
+    alone = ndimage.maximum_filter1d(voice, 2 * tuning.BESIDE_WORD_FRAMES) < tuning.IN_PAUSE
+    return alone * np.interp(new / (smooth.sum(1) + 1e-30), tuning.NEW_SOUND, (1, 0))
+
+
 def expected(noisy: Noisy, frames: int) -> np.ndarray:
     """(3, that many frames, columns): the variances of the voice, the music and the noise."""
     channels = []
     for power, observed in zip(noisy.by_channel(noisy.power), noisy.observed_channels, strict=True):
         heard = power[observed] if observed.any() else power
         said = _opinion(heard, frames)
+        known = _known_noise(said, heard)[:, None]
+        said.music[:] -= tuning.KNOWN_NOISE_ODDS * known
+        said.clear[:] *= 1 - known
         voice, music = stretches.presence(said.shares() * heard)
         voice = ndimage.uniform_filter1d(voice, 2 * tuning.NEAR_FRAMES)
         moment = partial(ndimage.uniform_filter1d, size=tuning.MOMENT_FRAMES)

@@ -72,6 +72,12 @@ UNDER_TREBLE, TREBLE_LEAD = 8, 2.5
 STEADY_TREBLE = 0.6
 #: The frames of a moment, and those on either side of a frame that are near it.
 MOMENT_FRAMES, NEAR_FRAMES = 24, 200
+#: Half a second on either side of a word belongs to it.
+BESIDE_WORD_FRAMES = 31
+#: In a pause, voice and music have under this share of the loudness. Its noise may swell so much.
+IN_PAUSE, NOISE_SWELL = 0.3, 3.0
+#: Between these shares of its power above that, a frame ceases to lose these log odds of music.
+NEW_SOUND, KNOWN_NOISE_ODDS = (0.03, 0.1), 10.0
 #: The background is first taken to be this share of the lowest mean noise of so many frames,
 #: or of its median over so many bands.
 BACKGROUND_SHARE, BACKGROUND_FRAMES, BACKGROUND_BANDS = 0.5, 31, 9
