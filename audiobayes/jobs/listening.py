@@ -29,8 +29,8 @@ def _stacked(weights: Weights, windows: Array) -> Array:
     return jnp.stack(opinion(weights, windows))
 
 
-def opinion_on(power: np.ndarray, room: int, weights: str = "speech") -> Opinion:
-    """On (frames, up to `BANDS`), in a program for `room` frames.
+def opinions_on(power: np.ndarray, room: int, *weights: str) -> list[Opinion]:
+    """That of each set of `weights` on (frames, up to `BANDS`), in a program for `room` frames.
 
     The network reads them in windows, and again half a window away. Each reading counts most in
     the middle of its windows.
@@ -41,15 +41,22 @@ def opinion_on(power: np.ndarray, room: int, weights: str = "speech") -> Opinion
     # Mirrored sound gives the first frames their second window. The last ones have none.
     seen = np.pad(seen, ((0, 0), (_HALF, room - frames), (0, 0)), "symmetric")
 
-    def reading(part: np.ndarray) -> np.ndarray:
-        windows = part.reshape(len(part), -1, _WINDOW, BANDS).swapaxes(1, 2).copy()
-        return networks.run(weights, _stacked, windows).swapaxes(1, 2).reshape(-1, room, BANDS)
-
-    first, second = reading(seen[:, _HALF:]), reading(seen[:, :-_HALF])
+    windows = [
+        part.reshape(len(part), -1, _WINDOW, BANDS).swapaxes(1, 2).copy()
+        for part in (seen[:, _HALF:], seen[:, :-_HALF])
+    ]
     say = np.cos(np.pi / _WINDOW * (np.arange(room - _HALF, dtype=np.float32)[:, None] + 0.5)) ** 2
-    first = first.copy()
-    first[:, :-_HALF] += say * (second[:, _HALF:] - first[:, :-_HALF])
-    return Opinion(*first[:, :frames, :bands])
+
+    def of(name: str) -> Opinion:
+        first, second = (
+            networks.run(name, _stacked, each).swapaxes(1, 2).reshape(-1, room, BANDS)
+            for each in windows
+        )
+        first = first.copy()
+        first[:, :-_HALF] += say * (second[:, _HALF:] - first[:, :-_HALF])
+        return Opinion(*first[:, :frames, :bands])
+
+    return [of(name) for name in weights]
 
 
 def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
@@ -62,5 +69,6 @@ def network_odds(power: np.ndarray, sizes: tuple[int, ...] = ()) -> np.ndarray:
     live = bands.mean(1) > _EMPTY * bands.mean()
     frames = min((size for size in sizes if size >= len(live)), default=len(live))
     odds = np.full(bands.shape, -_SUREST, np.float32)
-    odds[live] = opinion_on(bands[live] / bands.mean() + 1e-10, frames, "array_speech").voice
+    (said,) = opinions_on(bands[live] / bands.mean() + 1e-10, frames, "array_speech")
+    odds[live] = said.voice
     return np.repeat(np.clip(odds, -_SUREST, _SUREST), widths, axis=1).T

@@ -103,9 +103,8 @@ def frame_gains(
     )
     anchors = Anchors(kept[None], noise[None], music=music / (voice + music))
     args = _data(power / unit, [True], widths, floor), anchors
-    return jnp.stack([mean, lowest]), _fitted(speech_in_noise, args, expected_of(*args))[1][
-        "output"
-    ][0]
+    _, fitted = _fitted(speech_in_noise, args, expected_of(*args))
+    return jnp.stack([mean, lowest]), fitted["output"][0]
 
 
 class _Likeness(NamedTuple):

@@ -16,9 +16,8 @@ from audiobayes.models.speech_network import Opinion
 
 def _opinion(power: np.ndarray, frames: int) -> Opinion:
     """The network of the array jobs has heard only talk, and places it more exactly."""
-    said = listening.opinion_on(power, frames)
-    other = listening.opinion_on(power, frames, "array_speech").voice
-    gap = (other - said.voice)[:, :LOW_BANDS].clip(-tuning.MOST_GAP, tuning.MOST_GAP)
+    said, other = listening.opinions_on(power, frames, "speech", "array_speech")
+    gap = (other.voice - said.voice)[:, :LOW_BANDS].clip(-tuning.MOST_GAP, tuning.MOST_GAP)
     said.voice[:, :LOW_BANDS] += tuning.SECOND_SAY * gap
     if power.shape[1] <= LOW_BANDS:
         return said

@@ -11,7 +11,7 @@ from audiobayes.dsp.silence import levelled
 from audiobayes.dsp.spectra import Grid, Spectra, sounding_frames
 from audiobayes.dsp.transforms import STFT, fast_hop, sine_window
 from audiobayes.jobs.dereverb import tuning
-from audiobayes.jobs.listening import opinion_on
+from audiobayes.jobs.listening import opinions_on
 from audiobayes.models.room import RoomSpectra
 from audiobayes.models.speech_features import HOP_SECONDS, LOW_BANDS, band_widths
 
@@ -78,7 +78,8 @@ class Heard:
 
     def voice_shares(self, power: np.ndarray) -> np.ndarray:
         """(frames, bands): how much of that power the network takes for the dry voice."""
-        heard = expit(opinion_on(power[self.live, :LOW_BANDS], len(power), "rooms").voice)
+        (said,) = opinions_on(power[self.live, :LOW_BANDS], len(power), "rooms")
+        heard = expit(said.voice)
         shares = np.zeros_like(power)
         shares[self.live] = heard[:, -tuning.TOP_BANDS :].mean(1, keepdims=True)
         shares[self.live, :LOW_BANDS] = heard
